@@ -1,0 +1,1 @@
+"""What a run returns: the result, comparisons of results, and their files and displays."""
