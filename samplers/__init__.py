@@ -1,0 +1,1 @@
+"""Sampler backends, one to a file."""

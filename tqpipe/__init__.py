@@ -1,0 +1,62 @@
+"""Bayesian model evidence and many-dimensional integrals by Tree Quadrature."""
+
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# In a checkout, samplers/ and stages/ lie beside this package rather than inside it.
+if not (Path(__file__).parent / "stages").is_dir():
+    __path__.append(str(Path(__file__).parent.parent))
+
+if TYPE_CHECKING:
+    from tqpipe.api import evidence as evidence
+    from tqpipe.api import integrate as integrate
+    from tqpipe.errors import TQError as TQError
+    from tqpipe.problem.problem import Problem as Problem
+    from tqpipe.readers import read_chains as read_chains
+    from tqpipe.recipe.presets import preset as preset
+    from tqpipe.recipe.recipe import Recipe as Recipe
+    from tqpipe.results.comparison import compare as compare
+    from tqpipe.results.files import load as load
+    from tqpipe.results.result import Result as Result
+    from tqpipe.stages.active_refine import ActiveRefine as ActiveRefine
+    from tqpipe.stages.diagnose import Diagnose as Diagnose
+    from tqpipe.stages.integrate import Integrate as Integrate
+    from tqpipe.stages.sampler import Sampler as Sampler
+    from tqpipe.stages.tree_build import TreeBuild as TreeBuild
+    from tqpipe.stored import evidence_from_chains as evidence_from_chains
+
+# Names load on first use, so that the command line starts without NumPy, SciPy or xarray.
+_HOMES = {
+    "ActiveRefine": "stages.active_refine",
+    "Diagnose": "stages.diagnose",
+    "Integrate": "stages.integrate",
+    "Problem": "problem.problem",
+    "Recipe": "recipe.recipe",
+    "Result": "results.result",
+    "Sampler": "stages.sampler",
+    "TQError": "errors",
+    "TreeBuild": "stages.tree_build",
+    "compare": "results.comparison",
+    "evidence": "api",
+    "evidence_from_chains": "stored",
+    "integrate": "api",
+    "load": "results.files",
+    "preset": "recipe.presets",
+    "read_chains": "readers",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("tqpipe.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tqpipe' has no attribute {name!r}")
+    return getattr(import_module(f"tqpipe.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots", "__version__"]

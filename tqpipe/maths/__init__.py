@@ -1,0 +1,1 @@
+"""The numerical methods: plain functions on arrays."""

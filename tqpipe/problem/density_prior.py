@@ -1,0 +1,138 @@
+"""A prior given as a log density with bounds."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tqpipe.arrays import Array, log_of, normalised
+from tqpipe.errors import ProblemError
+from tqpipe.problem.prior import Prior, RowFunction, checked_bounds
+from tqpipe.problem.space import open_unit
+
+# Free axes end here: some sixteen decades from the prior's own scale.
+_EDGE = 37.0
+_DISTANCES = np.logspace(-30, 30, 241)
+
+
+class DensityPrior(Prior):
+    """Finite axes map linearly, half-open ones by exp and open ones by sinh.
+
+    The last two are centred and scaled by probing the density, which calls no likelihood.
+    """
+
+    def __init__(
+        self,
+        log_prior: Callable[..., Any],
+        bounds: Mapping[str, Any] | Sequence[Any],
+        names: Sequence[str] | None,
+        periodic: Sequence[str],
+        vectorized: bool,
+    ) -> None:
+        if isinstance(bounds, Mapping):
+            if names is not None and set(names) != set(bounds):
+                raise ProblemError(f"names {list(names)} differ from those in bounds, {list(bounds)}.")
+            names = list(bounds) if names is None else names
+            bounds = [bounds[name] for name in names]
+        names = [f"x{axis}" for axis in range(len(bounds))] if names is None else names
+        if len(names) != len(bounds):
+            raise ProblemError(f"There are {len(names)} names but {len(bounds)} bounds. Give one pair a name.")
+        pairs = [checked_bounds(name, pair) for name, pair in zip(names, bounds, strict=True)]
+        self.low, self.high = np.array(pairs).reshape(-1, 2).T
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        super().__init__(names, has_low & has_high, periodic)
+        self.half_open, self.open = has_low != has_high, ~has_low & ~has_high
+        self.offset = np.where(has_low, self.low, np.where(has_high, self.high, 0.0))
+        self.scale = np.where(self.boxed, self.high - self.low, np.where(has_high, -1.0, 1.0))
+        rng = np.random.default_rng(0)
+        probe = self.to_x(self.from_unit(rng.random((self.ndim + 7, self.ndim))))
+        self.log_prior = RowFunction(log_prior, "log_prior", (), probe, vectorized)
+        if not self.boxed.all():
+            self._find_scales(rng)
+
+    def to_x(self, position: Array) -> Array:
+        free = np.clip(position, -_EDGE, _EDGE)
+        warped = np.where(self.half_open, np.exp(free), np.where(self.open, 2 * np.sinh(free / 2), position))
+        x = self.offset + self.scale * warped
+        return np.asarray(np.clip(x, np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf)))
+
+    def to_position(self, x: Array) -> Array:
+        warped = (x - self.offset) / self.scale
+        free = np.where(self.half_open, log_of(np.abs(warped)), 2 * np.arcsinh(warped / 2))
+        position = np.where(self.boxed, open_unit(warped), np.clip(free, -_EDGE, _EDGE))
+        return np.where((x >= self.low) & (x <= self.high), position, np.nan)
+
+    def log_density(self, position: Array) -> Array:
+        inside = self.contains(position) & np.all(np.abs(position) <= _EDGE, axis=1)
+        kept = position[inside]
+        x = self.to_x(kept)
+        values = self.log_prior(x)
+        for row in np.flatnonzero(~(values < np.inf))[:1]:
+            raise ProblemError(
+                f"log_prior returned {values[row]} at {self.name_point(x[row])}. "
+                "Return -inf where the prior is zero, or narrow the bounds."
+            )
+        stretch = kept[:, self.half_open].sum(axis=1) + np.log(np.cosh(kept[:, self.open] / 2)).sum(axis=1)
+        density = np.full(len(position), -np.inf)
+        density[inside] = np.where(values > -1e100, values, -np.inf) + stretch + np.log(np.abs(self.scale)).sum()
+        return density
+
+    def _probe(self, x: Array) -> Array:
+        """The density at points that may be absurdly far out, where failing is no fault."""
+        try:
+            values = self.log_prior(x)
+        except ProblemError:
+            if len(x) == 1:
+                return np.array([-np.inf])
+            return np.concatenate([self._probe(half) for half in np.array_split(x, 2)])
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def _find_scales(self, rng: np.random.Generator) -> None:
+        """Centre each free axis on the median of the prior along it, and scale it by the quartiles."""
+        centre = self._first_point(rng)
+        for _ in range(3):
+            for axis in np.flatnonzero(~self.boxed):
+                quartiles = self._quartiles_along(axis, centre)
+                if quartiles is None:
+                    continue
+                centre[axis] = quartiles[1]
+                if self.open[axis]:
+                    self.offset[axis], self.scale[axis] = quartiles[1], 1.5 * (quartiles[2] - quartiles[0])
+                else:
+                    self.scale[axis] = quartiles[1] - self.offset[axis]
+
+    def _first_point(self, rng: np.random.Generator) -> Array:
+        position = self.from_unit(rng.random((2000, self.ndim)))
+        position[:200, ~self.boxed] *= 0.1
+        spread = self.to_x(position) - self.offset
+        decades = np.concatenate([np.zeros(400), rng.uniform(-6, 6, 800), rng.uniform(-30, 30, 800)])
+        x = self.offset + spread * np.where(self.boxed, 1.0, 10 ** decades[:, None])
+        for batch in np.split(x, 20):
+            usable = np.flatnonzero(np.isfinite(self._probe(batch)))
+            if len(usable):
+                return np.array(batch[usable[0]])
+        self.log_prior(x[:1])  # A function that always fails should say why.
+        raise ProblemError(
+            "log_prior was -inf or NaN at every point tried. Give bounds that enclose its support more tightly."
+        )
+
+    def _quartiles_along(self, axis: int, centre: Array) -> Array | None:
+        """Quartiles of the prior on the line through `centre`; None if it does not fall off."""
+        anchors = {centre[axis], self.offset[axis], 0.0}
+        grid = np.concatenate([anchor + sign * _DISTANCES for anchor in anchors for sign in (-1, 1)])
+        for _ in range(3):
+            grid = np.unique(grid[(grid > self.low[axis]) & (grid < self.high[axis])])
+            line = np.tile(centre, (len(grid), 1))
+            line[:, axis] = grid
+            log_mass = self._probe(line) + log_of(np.gradient(grid))
+            if not np.isfinite(log_mass).any():
+                return None
+            mass = normalised(log_mass)
+            levels = np.interp([0.25, 0.5, 0.75], np.cumsum(mass) - mass / 2, grid)
+            if np.abs(levels).max() > 1e28 or not levels[0] < levels[2]:
+                return None
+            if mass.max() < 0.2:
+                break
+            peak = int(np.argmax(mass))
+            grid = np.append(grid, np.linspace(grid[max(peak - 1, 0)], grid[min(peak + 1, len(grid) - 1)], 200))
+        return np.asarray(levels)

@@ -1,0 +1,91 @@
+"""A prior given as independent SciPy distributions or (low, high) pairs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from tqpipe.arrays import Array
+from tqpipe.errors import ProblemError
+from tqpipe.problem.prior import Prior, checked_bounds
+from tqpipe.problem.space import open_unit
+
+# Beyond this many standard deviations the normal tail underflows, and quantiles with it.
+_TAIL = 37.0
+
+
+class MarginalPrior(Prior):
+    """Uniform and normal axes map linearly; the others through their quantiles."""
+
+    def __init__(self, prior: Mapping[str, Any], periodic: Sequence[str]) -> None:
+        if not isinstance(prior, Mapping):
+            raise ProblemError(
+                "prior must map names to distributions or bounds, such as {'mu': stats.norm(0, 5), 's': (0, 1)}."
+            )
+        size = len(prior)
+        boxed = np.zeros(size, dtype=bool)
+        self.offset, self.scale = np.zeros(size), np.ones(size)
+        self.low, self.high = np.empty(size), np.empty(size)
+        self.curved: dict[int, Any] = {}
+        for axis, (name, given) in enumerate(prior.items()):
+            family, low, high = _read_marginal(name, given)
+            self.low[axis], self.high[axis] = low, high
+            boxed[axis] = family == "uniform" or (name in periodic and np.isfinite(high - low))
+            if family == "uniform":
+                self.offset[axis], self.scale[axis] = low, high - low
+            elif family == "norm":
+                self.offset[axis], self.scale[axis] = given.mean(), given.std()
+            else:
+                self.curved[axis] = given
+        super().__init__(list(prior), boxed, periodic)
+
+    def to_x(self, position: Array) -> Array:
+        x = self.offset + self.scale * position
+        for axis, distribution in self.curved.items():
+            column = position[:, axis]
+            if self.boxed[axis]:
+                x[:, axis] = distribution.ppf(column)
+                continue
+            tail, upper = ndtr(-np.minimum(np.abs(column), _TAIL)), column > 0
+            for side, quantile in ((upper, distribution.isf), (~upper, distribution.ppf)):
+                if side.any():
+                    x[side, axis] = quantile(tail[side])
+        # Rounding must not put a point on a bound, where likelihoods often take log(0).
+        return np.asarray(np.clip(x, np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf)))
+
+    def to_position(self, x: Array) -> Array:
+        position = (x - self.offset) / self.scale
+        for axis, distribution in self.curved.items():
+            below, above = distribution.cdf(x[:, axis]), distribution.sf(x[:, axis])
+            z = np.where(below < above, ndtri(below), -ndtri(above))
+            position[:, axis] = below if self.boxed[axis] else np.clip(z, -_TAIL, _TAIL)
+        position = np.where(self.boxed, open_unit(position), position)
+        return np.where((x >= self.low) & (x <= self.high), position, np.nan)
+
+    def log_density(self, position: Array) -> Array:
+        reachable = np.all(np.abs(position[..., list(self.curved)]) <= _TAIL, axis=-1)
+        return np.where(reachable, self.log_reference(position), -np.inf)
+
+
+def _read_marginal(name: str, given: Any) -> tuple[str, float, float]:
+    """The family and support of one axis."""
+    if isinstance(given, tuple | list | np.ndarray):
+        low, high = checked_bounds(name, given)
+        if not np.isfinite(high - low):
+            raise ProblemError(
+                f"A flat prior on ({low}, {high}) for {name!r} is improper, so it has no evidence. "
+                "Give finite bounds or a distribution."
+            )
+        return "uniform", low, high
+    if not (hasattr(given, "dist") and hasattr(given, "pdf")):
+        raise ProblemError(
+            f"The prior of {name!r} must be a (low, high) pair or a frozen continuous SciPy distribution "
+            f"such as stats.norm(0, 5), not {given!r}."
+        )
+    low, high = given.support()
+    if np.ndim(low) or not low < high:
+        raise ProblemError(
+            f"The distribution of {name!r} has invalid or array-valued arguments. Give one valid number for each."
+        )
+    return given.dist.name, float(low), float(high)

@@ -1,0 +1,109 @@
+"""What the three ways of giving a prior have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tqpipe.arrays import Array
+from tqpipe.errors import ProblemError, suggest
+from tqpipe.problem.space import Space
+
+
+class Prior(Space, ABC):
+    """A map from positions to parameters, and the prior's density over positions."""
+
+    def __init__(self, names: Sequence[str], boxed: Array, periodic: Sequence[str]) -> None:
+        self.names = checked_names(names)
+        for name in periodic:
+            if name not in self.names:
+                raise ProblemError(f"periodic names {name!r}, which is no parameter. {suggest(name, names)}")
+            if not boxed[self.names.index(name)]:
+                raise ProblemError(f"{name!r} is periodic, so its prior needs finite bounds one period apart.")
+        super().__init__(boxed, np.array([name in periodic for name in self.names]))
+
+    @abstractmethod
+    def to_x(self, position: Array) -> Array:
+        """Parameters (n, d) at positions (n, d) inside the space."""
+
+    @abstractmethod
+    def to_position(self, x: Array) -> Array:
+        """The inverse of `to_x`; NaN where `x` is outside the prior."""
+
+    def log_density(self, position: Array) -> Array:
+        return self.log_reference(position)
+
+    def name_point(self, x: Array) -> str:
+        return ", ".join(f"{name}={float(value)!r}" for name, value in zip(self.names, x, strict=True))
+
+
+def checked_names(names: Sequence[str]) -> tuple[str, ...]:
+    if isinstance(names, str) or not all(isinstance(name, str) and name for name in names):
+        raise ProblemError(f"Parameter names must be a list of non-empty strings, not {names!r}.")
+    if len(names) == 0:
+        raise ProblemError("The prior has no parameters. Give at least one.")
+    if len(set(names)) < len(names):
+        raise ProblemError(f"Parameter names repeat in {list(names)}. Give each its own name.")
+    return tuple(names)
+
+
+def checked_bounds(name: str, pair: Any) -> tuple[float, float]:
+    """A (low, high) pair as floats; None stands for an open end."""
+    try:
+        low, high = pair
+        low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
+    except (TypeError, ValueError):
+        raise ProblemError(f"The bounds of {name!r} must be a (low, high) pair, not {pair!r}.") from None
+    if not low < high:
+        raise ProblemError(
+            f"The bounds of {name!r} are reversed or empty: ({low}, {high}). Write (low, high) with low < high."
+        )
+    return low, high
+
+
+class RowFunction:
+    """A user's prior function, applied to many rows.
+
+    People pair a vectorised likelihood with a prior written for one point, and such a function can
+    misread a batch silently. So batches are used only if they agree with single rows on `probe`.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], label: str, shape: tuple[int, ...], probe: Array, vectorized: bool
+    ) -> None:
+        if not callable(function):
+            raise ProblemError(f"{label} must be a function, not {function!r}.")
+        self.function, self.label, self.shape = function, label, shape
+        self.batched = vectorized and self._takes_batches(probe)
+
+    def __call__(self, rows: Array) -> Array:
+        return self._apply(rows, self.batched)
+
+    def _apply(self, rows: Array, batched: bool) -> Array:
+        shape = (len(rows), *self.shape)
+        if len(rows) == 0:
+            return np.empty(shape)
+        try:
+            with np.errstate(all="ignore"):
+                raw = self.function(rows.copy()) if batched else [self.function(row.copy()) for row in rows]
+            values = np.array(raw, dtype=float)
+        except Exception as error:
+            raise ProblemError(
+                f"{self.label} failed with {error!r}. It must take {rows.shape[1]} numbers, one a parameter."
+            ) from error
+        if values.size != np.prod(shape):
+            raise ProblemError(
+                f"{self.label} returned shape {values.shape[1:]} for a point; it must return shape {self.shape}."
+            )
+        return values.reshape(shape)
+
+    def _takes_batches(self, probe: Array) -> bool:
+        try:
+            together = self._apply(probe, True)
+        except ProblemError:
+            return False
+        try:
+            return bool(np.allclose(together, self._apply(probe, False), rtol=1e-9, atol=0, equal_nan=True))
+        except ProblemError:
+            return True
