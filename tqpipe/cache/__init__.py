@@ -1,0 +1,1 @@
+"""Stored stage results, and the fingerprints that say when they still hold."""

@@ -1,0 +1,1 @@
+"""Recipes: stages in order, run from Python or from TOML."""
