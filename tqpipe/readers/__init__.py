@@ -1,0 +1,1 @@
+"""Read other samplers' output into one labelled dataset."""

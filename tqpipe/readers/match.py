@@ -1,0 +1,99 @@
+"""Match stored columns to a problem's parameters, and stored values to its likelihood."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from tqpipe.arrays import Array
+from tqpipe.errors import ProblemError, suggest
+
+
+def spelling(name: str) -> str:
+    """What is left of a name without case, spaces and index style: `Theta.1` and `theta[1]` agree."""
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\s_.,\[\]()]+", "_", plain).strip("_")
+
+
+def all_columns(dataset: xr.Dataset) -> dict[str, Array]:
+    """Sampled and then derived columns, by name."""
+    columns: dict[str, Array] = {}
+    for variable, dimension in (("x", "parameter"), ("derived_x", "derived")):
+        if variable in dataset:
+            values = dataset[variable].transpose("point", dimension).values
+            columns.update(zip(map(str, dataset[dimension].values), values.T, strict=True))
+    return columns
+
+
+def find_columns(name: str, available: Sequence[str], *, arrays: bool = False) -> list[str]:
+    """The one column that `name` means or, with `arrays`, all elements of the array that it names."""
+    if name in available:
+        return [name]
+    alike = [column for column in available if spelling(column) == spelling(name)]
+    if len(alike) > 1:
+        raise ProblemError(f"{name!r} could mean any of the columns {alike}. Spell it as one of them.")
+    if arrays and not alike:
+        alike = [column for column in available if column.startswith(f"{name}[")]
+    if not alike:
+        raise ProblemError(
+            f"The samples have no column {name!r}. {suggest(name, available[:200])} "
+            "Use the same names in both, or rename the columns with read_chains(..., names=[...])."
+        )
+    return alike
+
+
+def match_parameters(dataset: xr.Dataset, names: Sequence[str]) -> Array:
+    """The points (n, d) in the order of `names`. Only columns that have no names are taken by position."""
+    columns = all_columns(dataset)
+    if not dataset.attrs.get("named", True):
+        if dataset.sizes["parameter"] != len(names):
+            raise ProblemError(
+                f"The samples have {dataset.sizes['parameter']} unnamed columns, but the problem has "
+                f"{len(names)} parameters. Name the columns with read_chains(..., names=[...])."
+            )
+        return np.array(dataset["x"].values, dtype=float)
+    found = [find_columns(name, list(columns))[0] for name in names]
+    if len(set(found)) < len(found):
+        raise ProblemError(f"The parameters {list(names)} share columns ({found}). Give each its own column.")
+    return np.column_stack([columns[name] for name in found]).astype(float, copy=False)
+
+
+def check_stored_values(
+    dataset: xr.Dataset, rows: Array, log_likelihood: Array, log_prior: Array | None = None
+) -> list[str]:
+    """Compare fresh values at `rows` with the stored ones, and return notes.
+
+    A stored likelihood that differs by more than a constant is an error. A stored density may hold
+    terms that the problem lacks, so a difference there is only noted. `log_prior` is over parameters.
+    """
+    if "log_likelihood" in dataset:
+        what, stored, fresh = "log-likelihood", dataset["log_likelihood"].values[rows], log_likelihood
+    elif "log_density" in dataset and log_prior is not None and dataset.attrs.get("jacobian") != "included":
+        what, stored, fresh = "log-density", dataset["log_density"].values[rows], log_likelihood + log_prior
+    else:
+        return []
+    either = np.isfinite(stored) | np.isfinite(fresh)
+    if not either.any():
+        return []
+    rows, stored, fresh = np.asarray(rows)[either], stored[either], fresh[either]
+    gap = np.nan_to_num(stored - fresh, nan=1e300, posinf=1e300, neginf=-1e300)
+    # Text formats keep as few as six digits, of the parameters as well as of the values.
+    tolerance = 0.05 + 1e-5 * np.abs(np.nan_to_num(stored, neginf=0.0))
+    if np.all(np.abs(gap) <= tolerance):
+        return []
+    offset = float(np.median(gap))
+    if abs(offset) < 1e299 and np.all(np.abs(gap - offset) <= tolerance):
+        return [f"The stored {what} is the problem's plus {offset:.6g}; log Z uses the problem's."]
+    worst = int(np.argmax(np.abs(gap - offset)))
+    cause = (
+        f"The stored {what} is not the problem's: at row {rows[worst]} it is {stored[worst]:.8g}, "
+        f"but the problem gives {fresh[worst]:.8g}, and the gap varies from row to row."
+    )
+    if what == "log-density":
+        return [f"{cause} The samples may come from another model or prior."]
+    raise ProblemError(
+        f"{cause} Check the data, and the parameters' names and units. To use the points anyway, "
+        "pass read_chains(...).drop_vars('log_likelihood')."
+    )
