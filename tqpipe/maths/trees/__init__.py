@@ -1,0 +1,1 @@
+"""Forests of containers over unit cubes: growing, refining and integrating them."""
