@@ -1,19 +1,36 @@
-"""The outcome of a run: log Z, its error, the verdict, and every stage's dataset."""
+"""The outcome of a run: log Z, its error, the verdict, the posterior and every stage's dataset."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tqpipe.arrays import Array, effective_size, normalised
+from tqpipe.errors import SettingError, TQError, suggest
+from tqpipe.results import export, posterior
+from tqpipe.results.card import Card
+from tqpipe.results.estimate import Estimate, with_error
+from tqpipe.results.export import FilePath
 
 if TYPE_CHECKING:
     import xarray as xr
 
-NO_VERDICT = "The estimate was not diagnosed: the recipe has no Diagnose stage."
+    from tqpipe.problem.problem import Problem
+
+NO_VERDICT = "Nothing has checked this estimate: its recipe has no Diagnose stage."
+CSV_TABLES = ("evidence", "summary", "draws")
 
 
 class Result:
-    """A log evidence with its error and verdict, read from the last stage's dataset."""
+    """A log evidence with its error and verdict.
+
+    `datasets` holds each stage's dataset by the stage's name, in order, and every figure here comes
+    from the last. `record` says how the run was made: recipe, seed, calls and time by stage, versions.
+    """
 
     def __init__(self, datasets: Mapping[str, xr.Dataset], record: Mapping[str, Any]) -> None:
         self.datasets = dict(datasets)
@@ -21,6 +38,7 @@ class Result:
 
     @property
     def dataset(self) -> xr.Dataset:
+        """The last stage's dataset."""
         return next(reversed(self.datasets.values()))
 
     @property
@@ -29,25 +47,225 @@ class Result:
 
     @property
     def log_z(self) -> float:
+        """The natural logarithm of the evidence."""
         return float(self.dataset.attrs.get("log_z", math.nan))
 
     @property
     def log_z_err(self) -> float:
+        """The standard error of `log_z`; NaN where the integration rule gives none."""
         return float(self.dataset.attrs.get("log_z_err", math.nan))
 
     @property
     def n_calls(self) -> int:
+        """Likelihood calls in all stages."""
         return int(self.dataset.attrs.get("n_calls", 0))
 
     @property
     def reliable(self) -> bool:
+        """Whether the estimate was diagnosed and drew no warning."""
         return bool(self.dataset.attrs.get("reliable", False)) and not self.warnings
 
     @property
     def warnings(self) -> list[str]:
+        """Why the result is not reliable, and what to change."""
         attrs = self.dataset.attrs
-        return [*attrs.get("warnings", []), *([] if "reliable" in attrs else [NO_VERDICT])]
+        return list(
+            dict.fromkeys([*attrs.get("warnings", []), *([] if "reliable" in attrs else [NO_VERDICT])])
+        )
 
     @property
     def notes(self) -> list[str]:
-        return [*self.dataset.attrs.get("notes", []), *self.record.get("notes", [])]
+        """Remarks that do not bear on the verdict."""
+        return list(dict.fromkeys([*self.dataset.attrs.get("notes", []), *self.record.get("notes", [])]))
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The figures behind the verdict."""
+        return dict(self.dataset.attrs.get("diagnostics", {}))
+
+    def posterior(self) -> xr.Dataset:
+        """Weighted posterior draws: `x (point, parameter)` and `weight (point)`, which sums to one."""
+        import xarray as xr
+
+        x, weight, _ = self._draws()
+        return xr.Dataset(
+            {"x": (("point", "parameter"), x), "weight": ("point", weight)},
+            coords={"parameter": self._names},
+            attrs={"effective_size": effective_size(weight)},
+        )
+
+    def resample(self, n: int | None = None, *, seed: int | np.random.Generator | None = 0) -> Array:
+        """`n` equal-weight posterior draws as (n, d); by default as many as the weighted ones are worth."""
+        if n is not None and not (isinstance(n, Integral) and n > 0):
+            raise SettingError(f"n must be a positive whole number of draws, not {n!r}.", "n")
+        x, weight, _ = self._draws()
+        count = round(effective_size(weight)) if n is None else n
+        return x[posterior.resample_rows(weight, count, np.random.default_rng(seed))]
+
+    def summary(self, level: float = 0.95) -> xr.Dataset:
+        """By parameter: `mean`, `mean_err`, `sd`, `median`, and the central interval `lower`, `upper`."""
+        import xarray as xr
+
+        if not (isinstance(level, Real) and 0 < level < 1):
+            raise SettingError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.", "level")
+        x, weight, group = self._draws()
+        mean, error = self._mean(x, weight, group)
+        lower, median, upper = posterior.quantiles(x, weight, [(1 - level) / 2, 0.5, (1 + level) / 2])
+        sd = posterior.deviation(x, weight, mean)
+        columns = {
+            "mean": mean,
+            "mean_err": error,
+            "sd": sd,
+            "lower": lower,
+            "median": median,
+            "upper": upper,
+        }
+        return xr.Dataset(
+            {name: ("parameter", column) for name, column in columns.items()},
+            coords={"parameter": self._names},
+            attrs={"level": level},
+        )
+
+    def expectation(self, function: Callable[[Array], Any], *, vectorized: bool = False) -> Estimate:
+        """The posterior mean of `function`, with its standard error. It makes no likelihood call.
+
+        The function takes a (d,) array, or (n, d) with `vectorized=True`, and gives a number or an array
+        for each point.
+        """
+        x, weight, group = self._draws()
+        values = _values_at(function, x, vectorized)
+        mean, error = self._mean(values.reshape(len(x), -1), weight, group)
+        if values.ndim == 1:
+            return Estimate(float(mean[0]), float(error[0]))
+        return Estimate(mean.reshape(values.shape[1:]), error.reshape(values.shape[1:]))
+
+    def extend(
+        self,
+        problem: Problem,
+        calls: int,
+        *,
+        cache: FilePath | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool = False,
+    ) -> Result:
+        """A new result that pools this estimate with one from up to `calls` further likelihood calls."""
+        from tqpipe.recipe.extend import extend
+
+        return extend(
+            self, problem, calls, cache=cache, workers=workers, executor=executor, progress=progress
+        )
+
+    def save(self, path: FilePath) -> None:
+        """Write everything to one netCDF file, which `tq.load` reads."""
+        from tqpipe.results.files import save
+
+        save(self, path)
+
+    def report(self, path: FilePath) -> None:
+        """Write a self-contained HTML page: verdict, plots, costs, recipe and versions."""
+        from tqpipe.report.html import write_report
+
+        write_report(self, path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, the verdict and the record in plain Python types, with None for NaN and infinities."""
+        details = {"notes": self.notes, "diagnostics": self.diagnostics}
+        record = {key: value for key, value in self.record.items() if key not in ("name", "notes")}
+        return dict(export.plain({**self._row(), **details, "record": record}))
+
+    def to_json(self, path: FilePath | None = None) -> str:
+        """`to_dict()` as strict JSON, also written to `path` if given."""
+        return export.json_text(self.to_dict(), path)
+
+    def to_csv(self, path: FilePath | None = None, *, table: str = "evidence") -> str:
+        """One table as CSV, also written to `path` if given: "evidence", "summary" or weighted "draws"."""
+        if table == "evidence":
+            return export.records_csv([self._row()], path)
+        if table == "summary":
+            return export.records_csv(self.summary().to_dataframe().reset_index().to_dict("records"), path)
+        if table == "draws":
+            x, weight, _ = self._draws()
+            header = [*self._names, export.unused("weight", self._names)]
+            return export.csv_text(header, (row.tolist() for row in np.column_stack([x, weight])), path)
+        raise SettingError(f"Unknown table {table!r}. {suggest(table, CSV_TABLES)}", "table")
+
+    def to_arviz(self, n: int | None = None, *, seed: int | np.random.Generator | None = 0) -> Any:
+        """`resample(n)` as ArviZ's posterior group, with log Z and the verdict among its attributes."""
+        attrs = {
+            "inference_library": "tqpipe",
+            "log_z": self.log_z,
+            "log_z_err": self.log_z_err,
+            "n_calls": self.n_calls,
+            "reliable": int(self.reliable),  # netCDF attributes have no booleans
+            "warnings": "\n".join(self.warnings),
+        }
+        return export.inference_data(self.resample(n, seed=seed), self._names, attrs)
+
+    def __repr__(self) -> str:
+        return result_card(self).text()
+
+    def _repr_html_(self) -> str:
+        return result_card(self).html()
+
+    @property
+    def _names(self) -> list[str]:
+        return [str(name) for name in self.dataset["parameter"].values]
+
+    def _row(self) -> dict[str, Any]:
+        keys = ("name", "log_z", "log_z_err", "n_calls", "reliable", "warnings")
+        return {key: getattr(self, key) for key in keys}
+
+    def _draws(self) -> tuple[Array, Array, Array | None]:
+        """Copies of the draws of positive weight: parameters, weights and, if known, independent groups."""
+        dataset = self.dataset
+        if not has_draws(dataset):
+            raise TQError(
+                f"The result {self.name!r} holds no posterior draws. They come from an Integrate stage "
+                "that finds a likelihood above zero: run tq.evidence, or add tq.Integrate() to the recipe."
+            )
+        weight = normalised(dataset["draw_log_weight"].values)
+        kept = weight > 0
+        group = dataset["draw_group"].values[kept] if "draw_group" in dataset else None
+        return dataset["draw_x"].values[kept], weight[kept], group
+
+    def _mean(self, values: Array, weight: Array, group: Array | None) -> tuple[Array, Array]:
+        mean, error = posterior.mean_with_error(values, weight, group)
+        # A rule with no error for log Z did not draw its points at random, so their scatter says nothing.
+        return mean, np.full_like(error, np.nan) if math.isnan(self.log_z_err) else error
+
+
+def has_draws(dataset: xr.Dataset) -> bool:
+    return "draw_x" in dataset and bool(np.isfinite(dataset["draw_log_weight"].values).any())
+
+
+def result_card(result: Result) -> Card:
+    log_z = with_error(result.log_z, result.log_z_err)
+    if math.isnan(result.log_z):
+        log_z = "none (the recipe has no Integrate stage)"
+    elif math.isnan(result.log_z_err):
+        log_z += " (no error estimate)"
+    budget = result.record.get("budget")
+    calls = f"{result.n_calls:,}" + (f" of {budget:,}" if budget else "")
+    return Card(result.name, {"log Z": log_z, "calls": calls}, result.reliable, result.warnings, result.notes)
+
+
+def _values_at(function: Callable[[Array], Any], x: Array, vectorized: bool) -> Array:
+    """A user's function at every draw, as finite real numbers with the draws along the first axis."""
+    returned = function(x.copy()) if vectorized else [function(point) for point in x.copy()]
+    try:
+        values = np.asarray(returned).astype(float, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise TQError("The function must return real numbers, of one shape at every point.") from error
+    if values.shape[:1] != (len(x),) or values.size == 0:
+        raise TQError(
+            f"For {len(x)} points the function returned shape {values.shape}. Return one value or one row "
+            "for each point, and set vectorized=True only if it takes an (n, d) array."
+        )
+    finite = np.isfinite(values).reshape(len(x), -1).all(axis=1)
+    if not finite.all():
+        raise TQError(
+            f"The function is NaN or infinite at {x[np.argmin(finite)].tolist()}, where the posterior has "
+            "mass. Make it finite wherever the likelihood is above zero."
+        )
+    return values
