@@ -1,0 +1,1 @@
+"""Charts: invertible maps from the unit cube, and mixtures of them."""

@@ -1,0 +1,73 @@
+"""Fitting a whole mixture, one island (a set of overlapping charts) at a time."""
+
+from typing import Literal
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from tqpipe.arrays import Array, log_sum, normalised
+from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.fitting.cloud import Cloud
+from tqpipe.maths.fitting.search import best_charts, pieces_of, refreshed
+from tqpipe.problem.space import Space
+
+Effort = Literal["polish", "affine", "search"]
+
+# Islands with less than this share of the heaviest one's mass cannot matter.
+NEGLIGIBLE = 1e-9
+
+
+def fit_mixture(
+    position: Array,
+    log_target: Array,
+    weight: Array,
+    space: Space,
+    rng: np.random.Generator,
+    effort: Effort = "search",
+) -> Mixture:
+    """Charts for weighted posterior draws whose unnormalised log density is known."""
+    cloud = Cloud.of_draws(position, log_target, weight)
+    cloud = cloud.flattened(4 * space.ndim + 20)
+    few = cloud.thinned(max(3000, 30 * space.ndim), cloud.weight, rng)
+    return refit(pieces_of(few, space, rng), cloud, space, rng, effort)
+
+
+def refit(mixture: Mixture, cloud: Cloud, space: Space, rng: np.random.Generator, effort: Effort) -> Mixture:
+    """Better charts for each island, and island weights that come from the values, not from counts."""
+    shares, log_density = mixture.shares(cloud.position)
+    island_of = _islands(shares, cloud.weight)
+    home = island_of[np.argmax(shares, axis=0)]
+    parts, log_masses = [], []
+    for island in range(island_of.max() + 1):
+        part, rows = mixture.subset(np.flatnonzero(island_of == island)), home == island
+        own = cloud[rows]
+        if own.effective_size == 0:
+            continue
+        if np.sum(own.log_target > -np.inf) > 2 * space.ndim + 8:
+            part = _refit_island(part, own, log_density[rows], space, rng, effort)
+        parts.append(part)
+        log_mass = own.log_mass(part.log_density(own.position))
+        log_masses.append(log_mass if np.isfinite(log_mass) else float(log_sum(own.log_target)))
+    joined = Mixture.joined(parts, log_masses)
+    return joined.subset(np.flatnonzero(joined.log_weights > joined.log_weights.max() + np.log(NEGLIGIBLE)))
+
+
+def _refit_island(
+    part: Mixture, cloud: Cloud, log_density: Array, space: Space, rng: np.random.Generator, effort: Effort
+) -> Mixture:
+    cloud = cloud.flattened(min(4 * space.ndim + 20, len(cloud) / 3))
+    importance = cloud.weight
+    if np.any(log_density > -np.inf):
+        importance = importance + normalised(log_density - cloud.log_source)
+    # Square roots favour the tails, which decide the variance of the integral.
+    cloud = cloud.thinned(max(4000, 2 * space.ndim**2), np.sqrt(importance), rng)
+    if effort == "polish":
+        return refreshed(part, cloud, 4)
+    return best_charts(cloud, space, rng, part, bend=effort == "search")
+
+
+def _islands(shares: Array, weight: Array) -> Array:
+    """Label each chart by the set of charts that it shares points with."""
+    overlap = (shares * weight) @ shares.T
+    mass = shares @ weight
+    return np.asarray(connected_components(overlap > 0.004 * np.minimum.outer(mass, mass) + 1e-300)[1])
