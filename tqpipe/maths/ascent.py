@@ -1,0 +1,140 @@
+"""Climbing to a peak and measuring it, with finite differences.
+
+Each routine is a generator that yields batches of points and is sent their values, so that many can
+share one batch of likelihood calls, and any can be dropped when calls run out.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from tqpipe.arrays import Array
+
+T = TypeVar("T")
+Asks = Generator[Array, Array, T]
+
+_LONGEST_STEP = 2.5
+_PROBE = 0.003
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The columns of `axes` are about one standard deviation long."""
+
+    point: Array
+    height: float
+    axes: Array
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation."""
+        return float(self.height + np.linalg.slogdet(self.axes)[1] + 0.5 * len(self.point) * np.log(2 * np.pi))
+
+
+def climb(point: Array, height: float, familiar: Callable[[Array, float], bool]) -> Asks[Peak | None]:
+    """Quasi-Newton ascent. It gives up, with None, on reaching a `familiar` point."""
+    ndim = len(point)
+    axes, step, old_slope = 0.03 * np.eye(ndim), np.zeros(ndim), np.zeros(ndim)
+    stalls = 0
+    for iteration in range(30 + 5 * ndim):
+        rise = (yield point + _PROBE * axes.T) - height
+        slope = np.linalg.solve(axes.T, np.where(np.isfinite(rise), rise, 0.0) / _PROBE)
+        fall = old_slope - slope
+        if step @ fall > 0:
+            axes = _updated(axes, step, fall, rescale=iteration == 1)
+        direction = axes @ (axes.T @ slope)
+        if not np.any(direction):
+            break
+        if iteration == 0:
+            direction *= 0.5 / np.abs(direction).max()
+        step, gain = yield from _line_search(point, height, direction, float(slope @ direction))
+        point, height, old_slope = point + step, height + gain, slope
+        if familiar(point, height):
+            return None
+        if gain == 0:
+            axes = 0.1 * axes  # The differences may have been too coarse.
+        stalls = stalls + 1 if gain < 0.01 else 0
+        if stalls == 2:
+            break
+    return Peak(point, height, axes)
+
+
+def _updated(axes: Array, step: Array, fall: Array, rescale: bool) -> Array:
+    """The BFGS update of a square root of the covariance."""
+    curvature = step @ fall
+    seen = float(np.sum((axes.T @ fall) ** 2))
+    if rescale or seen > 10 * curvature:
+        axes = axes * np.sqrt(curvature / seen)
+    local = np.linalg.solve(axes, step)
+    return np.asarray(axes + np.outer(step, local / np.sqrt(curvature * (local @ local)) - axes.T @ fall / curvature))
+
+
+def _line_search(point: Array, height: float, direction: Array, rate: float) -> Asks[tuple[Array, float]]:
+    """The best step found by successive parabolas, and its gain."""
+    longest = _LONGEST_STEP / np.abs(direction).max()
+    length, best, best_gain = min(1.0, longest), 0.0, 0.0
+    for _ in range(6):
+        gain = float((yield (point + length * direction)[None])[0]) - height
+        if gain > best_gain:
+            best, best_gain = length, gain
+        elif best:
+            break
+        shortfall = rate * length - gain
+        ratio = float(np.clip(rate * length / (2 * shortfall), 0.1, 10)) if shortfall > 0 else 4.0
+        if best and (0.75 < ratio < 1.3 or length * ratio > longest == length):
+            break
+        length = min(length * ratio, longest)
+    return best * direction, best_gain
+
+
+def measure_widths(peak: Peak) -> Asks[Peak]:
+    """Rescale each axis until the height falls by about a half along it."""
+    axes, unsettled = peak.axes.copy(), np.arange(len(peak.point))
+    for _ in range(8):
+        reach = axes[:, unsettled].T
+        sides = (yield np.concatenate([peak.point + reach, peak.point - reach])).reshape(2, -1)
+        # A peak against a wall is measured on its open side.
+        drop = peak.height - np.where(np.isfinite(sides).all(axis=0), sides.mean(axis=0), sides.max(axis=0))
+        axes[:, unsettled] *= np.clip(np.sqrt(0.5 / np.maximum(drop, 1e-9)), 0.03, 8)
+        axes /= np.maximum(np.linalg.norm(axes, axis=0), 1.0)
+        unsettled = unsettled[(drop < 0.15) | (drop > 2)]
+        if not len(unsettled):
+            break
+    return Peak(peak.point, peak.height, axes)
+
+
+def measure_shape(peak: Peak) -> Asks[Peak]:
+    """Add the correlations between the axes, and move to the top of the fitted parabola."""
+    ndim, reach = len(peak.point), 0.7 * peak.axes.T
+    rows, columns = np.tril_indices(ndim, -1)
+    rise = (yield peak.point + np.concatenate([reach, -reach, reach[rows] + reach[columns]])) - peak.height
+    if not np.isfinite(rise).all():
+        return peak
+    up, down, both = np.split(rise, [ndim, 2 * ndim])
+    curvature = np.diag(-up - down)
+    curvature[rows, columns] = curvature[columns, rows] = up[rows] + up[columns] - both
+    strength, turn = np.linalg.eigh(curvature)
+    axes = reach.T @ turn / np.sqrt(np.maximum(np.abs(strength), 1e-3))
+    return Peak(peak.point, peak.height, axes / np.maximum(np.linalg.norm(axes, axis=0), 1.0))
+
+
+def in_lockstep(routines: list[Asks[T]], evaluate: Callable[[Array], Array], calls: int) -> tuple[list[T], int]:
+    """Run routines side by side. Returns what those that finished gave, and the number of points asked."""
+    finished: list[T] = []
+    waiting, spent = [(routine, next(routine)) for routine in routines], 0
+    while waiting:
+        ends = np.cumsum([len(batch) for _, batch in waiting])
+        waiting = waiting[: int(np.searchsorted(ends, calls - spent, side="right"))]
+        if not waiting:
+            break
+        values = evaluate(np.concatenate([batch for _, batch in waiting]))
+        spent += len(values)
+        asked, waiting = waiting, []
+        for (routine, _), own in zip(asked, np.split(values, ends[: len(asked) - 1]), strict=True):
+            try:
+                waiting.append((routine, routine.send(own)))
+            except StopIteration as stop:
+                finished.append(stop.value)
+    return finished, spent

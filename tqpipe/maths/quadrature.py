@@ -1,0 +1,110 @@
+"""The default rule: fresh Sobol points in every leaf, with the fitted charts as control variates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from tqpipe.arrays import Array, log_sum
+from tqpipe.maths.cover import Cover
+from tqpipe.maths.sobol import sobol_blocks, sobol_counts
+from tqpipe.maths.trees.forest import Forest
+
+SCRAMBLES = 8
+
+# Positions to the log magnitude (n,) of the integrand, and its values (n, outputs) over that magnitude.
+Integrand = Callable[[Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Batch:
+    """One unbiased estimate. `value` and `error`, one for each output, are in units of exp(log_scale)."""
+
+    log_scale: float
+    value: Array
+    error: Array
+    leaf: Array
+    scramble: Array
+    log_weight: Array
+
+
+def integrate_batch(
+    cover: Cover,
+    forest: Forest,
+    leaf_share: Array,
+    integrand: Integrand,
+    calls: int,
+    rng: np.random.Generator,
+    scrambled: bool = True,
+) -> Batch:
+    """Needs at least two calls a leaf. `log_weight` is each point's part in the integral of the magnitude."""
+    scrambles = min(SCRAMBLES, calls // len(leaf_share))
+    counts = sobol_counts(leaf_share, calls // scrambles)
+    leaf = np.repeat(np.arange(len(counts)), counts)
+    chart, starts = forest.leaf_roots[leaf], np.cumsum(counts) - counts
+    log_part = (forest.log_volumes() + cover.mixture.log_weights[forest.leaf_roots] - np.log(counts))[leaf]
+    log_weights, directions, controls = [], [], []
+    for _ in range(scrambles):
+        unit = sobol_blocks(counts, forest.ndim, rng) if scrambled else rng.random((len(leaf), forest.ndim))
+        position = cover.mixture.from_cube(chart, forest.place(leaf, unit, rng))
+        log_density, control = _densities(cover, chart, position)
+        log_magnitude, direction = integrand(position)
+        log_weights.append(log_magnitude - log_density + log_part)
+        directions.append(direction)
+        controls.append(control * np.exp(log_part))
+    log_weight = np.array(log_weights)
+    log_scale = float(log_sum(log_weight) - np.log(scrambles))
+    scale = log_scale if log_scale > -np.inf else 0.0
+    terms = [np.exp(own - scale) * direction.T for own, direction in zip(log_weights, directions, strict=True)]
+    sums = np.array([np.add.reduceat(own, starts, axis=1) for own in terms])
+    value, error = _mean_with_error(sums, 0.0)
+    if len(cover.mixture.charts) > len(cover.fitted.charts):
+        slopes = _held_out_slopes(terms, controls, starts, counts)
+        control_sums = np.array([np.add.reduceat(own, starts, axis=1) for own in controls])
+        # Each control integrates to one; that one is shared among leaves as they share it on average.
+        excess = control_sums - control_sums.mean(axis=0) / np.maximum(control_sums.mean(axis=0).sum(1), 1e-300)[:, None]
+        value, error = _mean_with_error(sums - slopes @ excess, 0.0)
+    return Batch(
+        log_scale,
+        value,
+        error,
+        np.tile(leaf, scrambles),
+        np.repeat(np.arange(scrambles), len(leaf)),
+        log_weight.ravel() - np.log(scrambles),
+    )
+
+
+def _densities(cover: Cover, chart: Array, position: Array) -> tuple[Array, Array]:
+    """The log density of the whole cover, and each fitted chart's density over it."""
+    logs = cover.mixture.log_chart_densities(position)
+    # A draw so far out that its own chart overflows belongs to that chart alone, and counts for nothing.
+    lost = np.flatnonzero(~(logs[chart, np.arange(len(chart))] > -np.inf))
+    logs[:, lost] = -np.inf
+    logs[chart[lost], lost] = 0.0
+    total = log_sum(logs + cover.mixture.log_weights[:, None], axis=0)
+    controls = np.exp(logs[: len(cover.fitted.charts)] - total)
+    total[lost] = np.inf
+    return total, controls
+
+
+def _held_out_slopes(terms: list[Array], controls: list[Array], starts: Array, counts: Array) -> Array:
+    """For each scramble, the regression of the terms on the controls in the others, which adds no bias."""
+    grams, pulls = [], []
+    for term, control in zip(terms, controls, strict=True):
+        centred = control - np.repeat(np.add.reduceat(control, starts, axis=1) / counts, counts, axis=1)
+        grams.append(centred @ centred.T)
+        pulls.append(centred @ term.T)
+    gram, pull = np.sum(grams, axis=0) - grams, np.sum(pulls, axis=0) - pulls
+    ridge = np.diag(1e-8 * np.diag(np.mean(grams, axis=0)) + 1e-100)
+    return np.asarray(np.linalg.solve(gram + ridge, pull).transpose(0, 2, 1))
+
+
+def _mean_with_error(sums: Array, floor: float) -> tuple[Array, Array]:
+    """From (scramble, output, leaf) sums. The error is widened so that two of them cover as for a normal."""
+    scrambles = len(sums)
+    variances = sums.var(axis=0, ddof=1) / scrambles
+    variance = variances.sum(axis=1)
+    shares = variances / np.maximum(variance, 1e-300)[:, None]
+    freedom = (scrambles - 1) / np.clip(np.sum(shares**2, axis=1), 1e-3, 1)
+    return sums.mean(axis=0).sum(axis=1), np.sqrt(variance) * stdtrit(freedom, ndtr(2.0)) / 2

@@ -1,0 +1,118 @@
+"""Rounds of drawing from the charts, reweighting every point, and refitting."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tqpipe.arrays import Array, log_sum
+from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.cover import Cover, draw
+from tqpipe.maths.fitting.cloud import Cloud
+from tqpipe.maths.fitting.islands import Effort, refit
+from tqpipe.maths.scouting import Scout
+from tqpipe.problem.space import Space
+
+_SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.22, 0.6
+_ROUND_SHARE = 0.13
+_MOST_ROUNDS = 12
+
+
+@dataclass(frozen=True)
+class Refined:
+    fitted: Mixture
+    cloud: Cloud
+    summary: dict[str, Any]
+
+
+class _History:
+    """The sampler's draws and every round's points, as one sample from the sum of their densities."""
+
+    def __init__(self, draws: Cloud) -> None:
+        self.position, self.log_target = draws.position, draws.log_target
+        # The draws may be correlated or plain wrong, so they count for less than their number.
+        self.log_draws = np.log(0.5 * draws.effective_size)
+        self.log_copies = np.log(np.maximum(draws.weight, 1e-300)) + self.log_draws
+        self.n_draws = len(draws)
+        self.log_proposed = np.full(len(draws), -np.inf)
+        self.proposals: list[tuple[Mixture, float]] = []
+
+    def add(self, proposal: Mixture, position: Array, log_target: Array) -> Array:
+        """Take in a round, and return the log importance weights of its points."""
+        log_count = np.log(len(position))
+        own = proposal.log_density(position)
+        kept = own > -np.inf
+        weights = np.full(len(position), -np.inf)
+        weights[kept] = log_target[kept] - own[kept]
+        position, log_target = position[kept], log_target[kept]
+        logs = [own[kept] + log_count, *(old.log_density(position) + count for old, count in self.proposals)]
+        earlier = np.logaddexp(self.log_proposed, proposal.log_density(self.position) + log_count)
+        self.log_proposed = np.concatenate([earlier, log_sum(np.array(logs), axis=0)])
+        self.position = np.concatenate([self.position, position])
+        self.log_target = np.concatenate([self.log_target, log_target])
+        self.log_copies = np.concatenate([self.log_copies, np.zeros(len(position))])
+        self.proposals.append((proposal, log_count))
+        return weights
+
+    def cloud(self) -> tuple[Cloud, float]:
+        """The points with their source density, and the log integral that it rests on."""
+        fresh = slice(self.n_draws, None)
+        log_mass = float(log_sum(self.log_target[fresh] - self.log_proposed[fresh]))
+        if log_mass == -np.inf:
+            log_mass = float(self.log_target.max())
+        source = np.logaddexp(self.log_proposed, self.log_draws + self.log_target - log_mass)
+        return Cloud(self.position, self.log_target, source - self.log_copies), log_mass
+
+
+def refine_charts(
+    fitted: Mixture,
+    draws: Cloud,
+    known: tuple[Array, Array],
+    log_target: Callable[[Array], Array],
+    space: Space,
+    rng: np.random.Generator,
+    *,
+    calls: int,
+    rounds: int | None,
+    scout: bool,
+    effort: Effort,
+) -> Refined:
+    """Spend at most `calls`; about half of them if nothing new turns up and the charts settle at once.
+
+    `known` holds the positions and log targets of all points so far, from which scouting takes leads.
+    """
+    log_mass = draws.log_mass(fitted.log_density(draws.position))
+    log_mass = log_mass if np.isfinite(log_mass) else float(draws.log_target.max())
+    seeker = Scout(fitted, log_mass, log_target, space, rng)
+    if scout:
+        seeker.explore(*known, int(_SCOUT_SHARE * calls), int(_MOST_SCOUT_SHARE * calls))
+    history, cloud = _History(draws), draws
+    size = (calls - seeker.spent) // rounds if rounds else int(_ROUND_SHARE * calls)
+    size = min(size, max(2500, 3 * space.ndim**2)) if not rounds else size
+    done, calm, misfit = 0, 0, np.inf
+    while done < (rounds or _MOST_ROUNDS) and 0 < size <= calls - seeker.spent and (rounds or calm < 2):
+        proposal = Cover.around(seeker.fitted, space, evenness=0.6).mixture
+        position = draw(proposal, size, space.ndim, rng)
+        values = seeker.evaluate(position)
+        history.add(proposal, position, values)
+        cloud, log_mass = history.cloud()
+        done += 1
+        before = cloud.misfit(seeker.fitted.log_density(cloud.position))[0]
+        thorough = done % 2 == 0 or before > 0.3
+        seeker.fitted = refit(seeker.fitted, cloud, space, rng, effort if thorough else "polish")
+        misfit = cloud.misfit(seeker.fitted.log_density(cloud.position))[0]
+        seeker.log_mass, found = log_mass, seeker.found
+        if scout and done == 2:
+            spare = calls - seeker.spent
+            seeker.explore(position, values, min(spare, int(0.03 * calls)), spare // 2, probe=False)
+        improving = before > 0.02 and misfit < 0.7 * before or before > 0.3
+        calm = 0 if seeker.found > found else int(done == 1) if improving else calm + 1
+    summary = {
+        "rounds": done,
+        "misfit": float(misfit),
+        "climbs": seeker.climbs,
+        "peaks_found": seeker.found,
+        "still_finding": bool(seeker.still_finding),
+    }
+    return Refined(seeker.fitted, cloud, summary)

@@ -1,0 +1,173 @@
+"""Looking for mass that the charts do not cover, by climbing from the points they explain worst."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import chdtri
+
+from tqpipe.arrays import Array, log_sum
+from tqpipe.maths.ascent import Peak, climb, in_lockstep, measure_shape, measure_widths
+from tqpipe.maths.charts.layers import Unbox
+from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.fitting.starts import affine_chart
+from tqpipe.maths.sobol import sobol_points
+from tqpipe.problem.space import LOG_ROOT_TWO_PI, Space
+
+# How far, in log units, the integrand must exceed the surrogate to count as unexplained.
+_SURPRISE = 2.0
+# Peaks this far below the known mass cannot matter.
+_LOG_NEGLIGIBLE = -14.0
+# Climbs stay within this many prior standard deviations, unless the known mass is itself out there.
+_REACH = 7.0
+
+
+class Scout:
+    """Holds the surrogate and its log mass, and adds a chart for each new peak.
+
+    It climbs in normal scores, where a peak on a bound becomes an ordinary one.
+    """
+
+    def __init__(
+        self,
+        fitted: Mixture,
+        log_mass: float,
+        log_target: Callable[[Array], Array],
+        space: Space,
+        rng: np.random.Generator,
+    ) -> None:
+        self.fitted, self.log_mass = fitted, log_mass
+        self.log_target, self.space, self.rng = log_target, space, rng
+        self.spent = self.climbs = self.found = 0
+        self.still_finding = False
+        self._typical = chdtri(space.ndim, 1e-3)
+        self._reach = _REACH
+
+    def explore(self, position: Array, log_target: Array, calls: int, most_calls: int, probe: bool = True) -> None:
+        """Spend about `calls`, or up to `most_calls` while peaks keep turning up. The points are leads."""
+        ndim, start = self.space.ndim, self.spent
+        self._reach = _REACH + np.abs(self.space.to_normal(position[np.argmax(log_target)])).max()
+        leads = _Leads(self, position, log_target)
+        if probe:
+            leads.add(self.space.from_unit(sobol_points(int(0.45 * calls), ndim, self.rng)), from_prior=True)
+        horizon, cost, searched = calls, 12.0 * (ndim + 3), 0
+        climbs, last_find = 0, -100
+        while (left := min(horizon, most_calls) - (self.spent - start)) > 4 * (ndim + 2):
+            if searched < len(self.fitted.charts) and probe:
+                searched = len(self.fitted.charts)
+                leads.add(self._echoes(left // 8))
+            starts = leads.take(int(np.clip(left / cost / 2, 1, max(4, min(climbs, 32)))), probe)
+            if not starts:
+                break
+            before = self.spent
+            peaks = self._run([climb(z, height, self._familiar) for z, height in starts], start + most_calls)
+            cost, climbs = max((self.spent - before) / len(starts), ndim + 2), climbs + len(starts)
+            for peak in sorted(filter(None, peaks), key=lambda peak: -peak.height):
+                if self._adopt(peak, start + most_calls):
+                    last_find = climbs
+                    horizon = max(horizon, int(1.7 * (self.spent - start)))
+        self.climbs += climbs
+        self.still_finding = climbs - last_find < 0.15 * climbs and self.found > 2
+
+    def evaluate(self, position: Array) -> Array:
+        self.spent += len(position)
+        return self.log_target(position)
+
+    def surprise(self, position: Array, log_target: Array) -> Array:
+        return np.asarray(log_target - self.log_mass - np.maximum(self.fitted.log_density(position), -1e300))
+
+    def log_stretch(self, z: Array) -> Array:
+        """What a log density gains in going from positions to normal scores."""
+        return np.asarray(np.sum(-0.5 * z[:, self.space.boxed] ** 2 - LOG_ROOT_TWO_PI, axis=1))
+
+    def _heights(self, z: Array) -> Array:
+        heights, near = np.full(len(z), -np.inf), np.abs(z).max(axis=1) < self._reach
+        heights[near] = self.evaluate(self.space.from_normal(z[near])) + self.log_stretch(z[near])
+        self.spent += int(np.sum(~near))
+        return heights
+
+    def _run(self, routines: list, limit: int) -> list[Peak | None]:  # type: ignore[type-arg]
+        return in_lockstep(routines, self._heights, limit - self.spent)[0]
+
+    def _explained(self, z: Array, height: float) -> tuple[bool, bool]:
+        """Whether the surrogate accounts for this height, and whether the point is typical of a chart."""
+        position = self.space.from_normal(z[None])
+        scores, logs = zip(*(chart.to_normal(position) for chart in self.fitted.charts), strict=True)
+        expected = self.log_mass + log_sum(np.ravel(logs) + self.fitted.log_weights) + self.log_stretch(z[None])[0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            typical = any(np.sum(own**2) < self._typical for own in scores)
+        return bool(height - expected < _SURPRISE), typical
+
+    def _familiar(self, z: Array, height: float) -> bool:
+        return all(self._explained(z, height))
+
+    def _adopt(self, peak: Peak, limit: int) -> bool:
+        """Give a peak a chart, if it is new and heavy enough; say whether it adds noticeable mass."""
+        if self._explained(peak.point, peak.height)[0]:
+            return False
+        for measure in (measure_widths, measure_shape):
+            peak = next(iter(self._run([measure(peak)], limit)), None) or peak
+            if peak.log_mass < self.log_mass + _LOG_NEGLIGIBLE - self.space.ndim * (measure is measure_widths):
+                return False
+        covariance = peak.axes @ peak.axes.T
+        covariance += 1e-10 * np.diag(np.diag(covariance))
+        chart = affine_chart(Unbox(self.space.boxed, np.zeros(self.space.ndim)), peak.point, covariance)
+        self.fitted = Mixture.joined([self.fitted, Mixture.of([chart])], [self.log_mass, peak.log_mass])
+        self.log_mass = float(np.logaddexp(self.log_mass, peak.log_mass))
+        noticeable = peak.log_mass > self.log_mass - 7
+        self.found += noticeable
+        return noticeable
+
+    def _echoes(self, most: int) -> Array:
+        """Where more modes would be, if they repeat: at centres moved by the differences between centres."""
+        centre = np.zeros((self.space.ndim, 1))
+        centres = np.concatenate([chart.from_normal(centre) for chart in self.fitted.charts])
+        a, b, c = self.rng.integers(len(centres), size=(3, 4 * most))
+        length = self.rng.choice([0.5, 1.0, 1.0, 2.0], size=(len(a), 1))
+        echoes = np.unique((centres[a] + length * (centres[b] - centres[c]))[b != c], axis=0)
+        return self.rng.permutation(echoes[self.space.contains(echoes)])[: min(most, 8 * len(centres))]
+
+
+class _Leads:
+    """Evaluated points to climb from, ranked in several ways that take turns."""
+
+    def __init__(self, scout: Scout, position: Array, log_target: Array) -> None:
+        self.scout, self.turn = scout, 0
+        usable = np.flatnonzero(log_target > -np.inf)
+        surprise = scout.surprise(position[usable], log_target[usable])
+        best = np.union1d(np.argsort(-surprise)[:1000], np.argsort(-surprise - log_target[usable])[:1000])
+        self.position, self.log_target = position[usable[best]], log_target[usable[best]]
+        self.from_prior = np.zeros(len(best), dtype=bool)
+
+    def add(self, position: Array, from_prior: bool = False) -> None:
+        log_target = self.scout.evaluate(position)
+        usable = log_target > -np.inf
+        self.position = np.concatenate([self.position, position[usable]])
+        self.log_target = np.concatenate([self.log_target, log_target[usable]])
+        self.from_prior = np.concatenate([self.from_prior, np.full(usable.sum(), from_prior)])
+
+    def take(self, count: int, at_random: bool) -> list[tuple[Array, float]]:
+        scout = self.scout
+        surprise = scout.surprise(self.position, self.log_target)
+        depth = np.maximum(self.log_target.max(initial=-np.inf) - self.log_target, 0) + scout.space.ndim
+        unexplained = surprise > _SURPRISE
+        # Far out, a small error in the charts makes a large surprise; so it is also taken relative to depth.
+        rankings = [(surprise / depth, unexplained), (self.log_target, unexplained), (surprise, unexplained)]
+        if at_random:
+            rankings += [(scout.rng.random(len(surprise)), self.from_prior)] * 2
+        left, rows = np.ones(len(surprise), dtype=bool), list[int]()
+        for _ in range(count * len(rankings)):
+            score, allowed = rankings[self.turn % len(rankings)]
+            self.turn += 1
+            if np.any(allowed & left):
+                rows.append(int(np.argmax(np.where(allowed & left, score, -np.inf))))
+                left[rows[-1]] = False
+            if len(rows) == count:
+                break
+        z = scout.space.to_normal(self.position[rows])
+        heights = self.log_target[rows] + scout.log_stretch(z)
+        self.position, self.log_target, self.from_prior = (
+            self.position[left],
+            self.log_target[left],
+            self.from_prior[left],
+        )
+        return list(zip(z, heights.tolist(), strict=True))

@@ -1,0 +1,43 @@
+"""Scrambled Sobol points."""
+
+import numpy as np
+
+from tqpipe.arrays import Array
+
+_BITS = 52
+
+
+def sobol_points(n: int, ndim: int, rng: np.random.Generator) -> Array:
+    """The first `n` points of a freshly scrambled sequence; each is uniform in the cube."""
+    return sobol_blocks(np.array([n]), ndim, rng)
+
+
+def sobol_blocks(counts: Array, ndim: int, rng: np.random.Generator) -> Array:
+    """One block after another, each the start of one scrambled sequence under its own digital shift.
+
+    The shifts make the blocks' errors uncorrelated, at far less cost than a scramble each.
+    """
+    from scipy.stats import qmc
+
+    longest = max(int(counts.max()), 1)
+    engine = qmc.Sobol(ndim, rng=int(rng.integers(2**63)))
+    # SciPy warns about a first request that is not a power of two.
+    base = np.concatenate([engine.random(1), engine.random(longest - 1)])
+    rank = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    shifts = np.repeat(rng.integers(2**_BITS, size=(len(counts), ndim)), counts, axis=0)
+    return np.asarray((((base * 2.0**_BITS).astype(np.int64)[rank] ^ shifts) + 0.5) * 2.0**-_BITS)
+
+
+def sobol_counts(shares: Array, total: int) -> Array:
+    """Whole numbers near `total * shares`, at least one each, with few binary digits where that fits.
+
+    Sobol points are most even in powers of two. `total` must be at least the number of shares.
+    """
+    wanted = 1 + (total - len(shares)) * shares / shares.sum()
+    counts = 2 ** np.floor(np.log2(wanted)).astype(int)
+    for fraction in (1, 2, 4):
+        for index in np.argsort(counts / wanted, kind="stable"):
+            extra = 2 ** int(np.log2(counts[index])) // fraction
+            if extra <= total - counts.sum() and counts[index] + extra < 1.45 * wanted[index]:
+                counts[index] += extra
+    return np.asarray(counts)
