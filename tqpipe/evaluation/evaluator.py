@@ -1,7 +1,7 @@
 """The evaluator, through which every stage and backend calls the likelihood."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +9,17 @@ import numpy as np
 
 from tqpipe.arrays import Array
 from tqpipe.errors import BudgetError, LikelihoodError
-from tqpipe.evaluation.calls import Outcome, block_edges
-from tqpipe.evaluation.dispatch import Dispatcher, Serial
+from tqpipe.evaluation.calls import Outcome, block_edges, call_blocks
 from tqpipe.evaluation.journal import Journal
+from tqpipe.evaluation.parallel import Deliver, Parallel
 from tqpipe.evaluation.points import Points
+from tqpipe.evaluation.pools import open_pool
 from tqpipe.evaluation.progress import Progress
 from tqpipe.evaluation.threads import one_blas_thread
 from tqpipe.problem.problem import Problem
+
+# Serial calls pause this often for the journal and the progress bar.
+_PAUSE_SECONDS = 0.2
 
 
 class Evaluator:
@@ -25,10 +29,10 @@ class Evaluator:
     """
 
     def __init__(
-        self, problem: Problem, budget: int, *, pool: Dispatcher | None = None, progress: bool = False
+        self, problem: Problem, budget: int, *, pool: Parallel | None = None, progress: bool = False
     ) -> None:
         self.problem, self.budget, self.n_calls = problem, budget, 0
-        self._pool = pool or Serial(problem)
+        self._pool = pool
         self._progress = Progress(budget, progress)
         self._journal: Journal | None = None
         self._stage_start = 0
@@ -51,8 +55,8 @@ class Evaluator:
         inside = np.flatnonzero(log_prior > -np.inf)
         if len(inside) > self.remaining:
             raise BudgetError(
-                f"The budget of {self.budget:,} likelihood calls is too small: {self.n_calls:,} are spent and "
-                f"the next step needs {len(inside):,} more. Raise budget, or lower the stages' own calls."
+                f"The budget of {self.budget:,} likelihood calls is too small: {self.n_calls:,} are spent "
+                f"and the next step needs {len(inside):,} more. Raise budget, or lower the stages' own calls."
             )
         given = None if x is None else np.array(x, dtype=float)
         if len(inside):
@@ -120,7 +124,7 @@ class Evaluator:
         if not len(x):
             return np.empty((0, self._outputs or 1))
         with one_blas_thread:
-            self._pool.run(x, block_edges(len(x), self.problem.vectorized), deliver)
+            self._run(x, block_edges(len(x), self.problem.vectorized), deliver)
         return np.concatenate([parts[start] for start in sorted(parts)])
 
     def remember(self, x: Array, values: Array) -> None:
@@ -129,7 +133,7 @@ class Evaluator:
 
     @property
     def witnesses(self) -> tuple[Array, Array]:
-        """Parameters and values to check a stored stage by: the best three of its first batch, and its best."""
+        """(x, values) to check a stored stage by: the best three of its first batch, and its best."""
         repeated = len(self._best) and (self._first.x == self._best.x).all(axis=1).any()
         points = self._first if repeated else Points.join([self._first, self._best])
         return points.x, points.values
@@ -181,12 +185,21 @@ class Evaluator:
                 keep(todo[edges[0] : edges[len(outcome.returns)]], self._checked(edges, outcome))
             self._raise_failure(wanted, edges, outcome)
 
-        self._pool.run(wanted, edges, deliver)
+        self._run(wanted, edges, deliver)
         self._outputs = parts[0][1].shape[1]
         whole = np.empty((len(x), self._outputs))
         for rows, values in parts:
             whole[rows] = values
         return whole
+
+    def _run(self, x: Array, edges: Array, deliver: Deliver) -> None:
+        if self._pool is not None:
+            self._pool.run(x, edges, deliver)
+            return
+        while len(edges) > 1:
+            outcome = call_blocks(self.problem.function, self.problem.vectorized, x, edges, _PAUSE_SECONDS)
+            deliver(edges, outcome)
+            edges = edges[len(outcome.returns) :]
 
     def _remembered_rows(self, x: Array) -> list[int]:
         """The rows that may be remembered, going by their first parameter."""
@@ -231,10 +244,9 @@ def open_evaluator(
     problem: Problem, budget: int, workers: int | None = None, executor: Any = None, progress: bool = False
 ) -> Iterator[Evaluator]:
     """An evaluator that calls here, on `workers` local processes, or on the user's `executor`."""
-    with ExitStack() as stack:
-        pool = None
-        if executor is not None or workers not in (None, 1):
-            from tqpipe.evaluation.parallel import open_parallel
-
-            pool = stack.enter_context(open_parallel(problem, workers, executor))
-        yield Evaluator(problem, budget, pool=pool, progress=progress)
+    with open_pool(workers, executor) as pool:
+        if pool is None:
+            yield Evaluator(problem, budget, progress=progress)
+            return
+        with closing(Parallel(problem, pool)) as parallel:
+            yield Evaluator(problem, budget, pool=parallel, progress=progress)

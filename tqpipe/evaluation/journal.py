@@ -62,8 +62,9 @@ class Journal:
         except OSError as error:
             self._writable = False
             warnings.warn(
-                f"Cannot write the journal {self.path} ({error.strerror or error}). The run goes on, but if it "
-                "is interrupted, this stage's further calls are lost. Free some space or choose another cache.",
+                f"Cannot write the journal {self.path} ({error.strerror or error}). The run goes on, but "
+                "if it is interrupted, this stage's further calls are lost. Free some space or choose "
+                "another cache.",
                 stacklevel=2,
             )
 
