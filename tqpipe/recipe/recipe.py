@@ -2,6 +2,7 @@
 
 import os
 import secrets
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -57,6 +58,26 @@ class Recipe:
                 f"No seed was given. Pass seed={result.record['seed']} to find this run in the cache again."
             )
         return result
+
+    def sweep(
+        self,
+        problem: Problem | None,
+        over: Mapping[str, Iterable[Any]],
+        seed: int = 0,
+        *,
+        cache: str | os.PathLike[str] | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool = False,
+        verify: bool = True,
+    ) -> xr.Dataset:
+        """Run every combination of `over`, whose keys are "seed", "budget", "model" or "Stage.setting".
+
+        The dataset has a dimension for each key. `problem` may be None if "model" lists the problems.
+        """
+        from tqpipe.recipe.sweep import sweep
+
+        return sweep(self, problem, over, seed, Resources(cache, workers, executor, progress, verify))
 
 
 def check_problem(problem: object) -> None:

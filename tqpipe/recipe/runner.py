@@ -4,15 +4,20 @@ import copy
 import hashlib
 import json
 import os
+import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from tqpipe.cache.cached_run import CachedRun, Compute
+from tqpipe.cache.folder import cache_folder
+from tqpipe.cache.keys import Step
 from tqpipe.cache.netcdf import as_stored
 from tqpipe.errors import TQError
 from tqpipe.evaluation.evaluator import Evaluator, open_evaluator
@@ -32,6 +37,10 @@ class Resources:
     progress: bool = False
     verify: bool = True
 
+    def say(self, line: str) -> None:
+        if self.progress:
+            print(line, file=sys.stderr, flush=True)
+
 
 def run_stages(
     stages: Sequence[Stage],
@@ -42,18 +51,29 @@ def run_stages(
     resources: Resources,
 ) -> Result:
     """Run `stages` from `dataset`, which is empty or has `n_calls` already spent."""
-    datasets: dict[str, xr.Dataset] = {}
-    rows = []
-    seeds = stage_seeds(stages, seed, dataset.attrs.get("n_calls", 0))
+    spent = dataset.attrs.get("n_calls", 0)
+    steps = plan_steps(stages, seed, spent)
+    datasets, rows, notes, fingerprint = {}, [], [], None
     with open_evaluator(
         problem, budget, resources.workers, resources.executor, resources.progress
     ) as evaluator:
-        for name, stage, stage_seed in zip(stage_names(stages), stages, seeds, strict=True):
-            started, spent = time.perf_counter(), dataset.attrs.get("n_calls", 0)
-            dataset, cached = _compute(name, stage, dataset, stage_seed, evaluator, None), False
-            datasets[name] = dataset
-            calls, seconds = dataset.attrs["n_calls"] - spent, time.perf_counter() - started
-            rows.append({"stage": name, "calls": calls, "seconds": seconds, "cached": cached})
+        compute = partial(_compute, evaluator)
+        if resources.cache is None:
+            outputs = _uncached(steps, dataset, compute)
+        else:
+            folder = cache_folder(resources.cache)
+            through = CachedRun(folder, steps, seed, evaluator, resources.verify, resources.say)
+            outputs, notes, fingerprint = (
+                through.datasets(dataset, compute),
+                through.notes,
+                through.keys.model.digest,
+            )
+        started = time.perf_counter()
+        for step, (output, cached) in zip(steps, outputs, strict=True):
+            datasets[step.name], now = output, time.perf_counter()
+            calls = output.attrs["n_calls"] - spent
+            rows.append({"stage": step.name, "calls": calls, "seconds": now - started, "cached": cached})
+            spent, started = spent + calls, now
     record = {
         "name": problem.name,
         "seed": seed,
@@ -61,43 +81,48 @@ def run_stages(
         "recipe": [describe_stage(stage) for stage in stages],
         "stages": rows,
         "versions": dict(versions()),
-        "notes": [],
-        "fingerprint": None,
+        "notes": notes,
+        "fingerprint": fingerprint,
     }
     return Result(datasets, record)
 
 
-def stage_names(stages: Sequence[Stage]) -> list[str]:
-    """Class names, with a count on repeats: ActiveRefine, ActiveRefine_2."""
-    kinds = [type(stage).__name__ for stage in stages]
-    counts = [kinds[: place + 1].count(kind) for place, kind in enumerate(kinds)]
-    return [kind if count == 1 else f"{kind}_{count}" for kind, count in zip(kinds, counts, strict=True)]
-
-
-def stage_seeds(stages: Sequence[Stage], seed: int, spent: int) -> list[int]:
-    """One seed a stage, from the recipe's seed and the settings upstream, so later stages disturb nothing."""
+def plan_steps(stages: Sequence[Stage], seed: int, spent: int = 0) -> list[Step]:
+    """Name the stages, and seed each from the settings upstream of it, so that later ones disturb nothing."""
     lineage: list[Any] = [seed, spent]
-    seeds = []
-    for stage in stages:
-        lineage.append(type(stage).__name__)
-        seeds.append(int.from_bytes(hashlib.sha256(json.dumps(lineage).encode()).digest()[:16]))
-        # Numbers and keywords only: the same samples give the same result from an array or any path.
+    steps = []
+    for name, stage in zip(numbered([type(stage).__name__ for stage in stages]), stages, strict=True):
+        lineage.append(name)
+        own_seed = int.from_bytes(hashlib.sha256(json.dumps(lineage).encode()).digest()[:16])
+        steps.append(Step(name, stage, own_seed))
+        # Numbers and keywords only: the same samples give the same result from an array or from any path.
         lineage += [
             (key, value)
             for key, value in sorted(stage.describe().items())
             if key != "samples"
             and (isinstance(value, int | float) or isinstance(value, str) and value.isidentifier())
         ]
-    return seeds
+    return steps
 
 
-def _compute(
-    name: str, stage: Stage, dataset: xr.Dataset, seed: int, evaluator: Evaluator, journal: Path | None
-) -> xr.Dataset:
+def numbered(names: list[str]) -> list[str]:
+    """Repeats get a count: ActiveRefine, ActiveRefine_2."""
+    counts = [names[: place + 1].count(name) for place, name in enumerate(names)]
+    return [name if count == 1 else f"{name}_{count}" for name, count in zip(names, counts, strict=True)]
+
+
+def _uncached(steps: list[Step], dataset: xr.Dataset, compute: Compute) -> Iterator[tuple[xr.Dataset, bool]]:
+    for step in steps:
+        dataset = compute(step, dataset, None)
+        yield dataset, False
+
+
+def _compute(evaluator: Evaluator, step: Step, dataset: xr.Dataset, journal: Path | None) -> xr.Dataset:
+    name, stage = step.name, step.stage
     # The arrays are copied only for users' stages, which may not keep the promise to leave them alone.
     given = dataset.copy(deep=not type(stage).__module__.startswith("tqpipe."))
     given.attrs = copy.deepcopy(dataset.attrs)
-    context = Context(evaluator.problem, evaluator, np.random.default_rng(seed), evaluator.status)
+    context = Context(evaluator.problem, evaluator, np.random.default_rng(step.seed), evaluator.status)
     with evaluator.stage(name, dataset.attrs.get("n_calls", 0), journal):
         output: object = stage.run(given, context)
     evaluator.take_record()

@@ -1,0 +1,100 @@
+"""The key of a stage: a digest of everything that its output depends on."""
+
+import hashlib
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from tqpipe.cache.fingerprint import Fingerprint, fingerprint
+from tqpipe.cache.netcdf import FORMAT, to_json
+from tqpipe.cache.origins import code_version, file_digest
+from tqpipe.problem.problem import Problem
+from tqpipe.stages.base import Stage
+
+INPUT = "the output of the stage before"
+CODE = "tqpipe or a numerical library"
+
+
+@dataclass(frozen=True)
+class Step:
+    """A stage in its place in a run."""
+
+    name: str
+    stage: Stage
+    seed: int
+
+
+@dataclass(frozen=True)
+class Key:
+    """`values` and `digests` spell out the key's ingredients by name, so that a miss can be explained."""
+
+    file_name: str
+    values: dict[str, Any]
+    digests: dict[str, str]
+
+
+class Keys:
+    """Makes the keys of one run."""
+
+    def __init__(self, model: Fingerprint, steps: list[Step], seed: int) -> None:
+        self.model, self.seed = model, seed
+        self.stages = {step.name: _fingerprint_stage(step.stage) for step in steps}
+
+    def key(self, step: Step, budget: int, input_checksum: str) -> Key:
+        own = self.stages[step.name]
+        whole = [FORMAT, code_version(), self.model.digest, own.digest, step.seed, budget, input_checksum]
+        digest = hashlib.sha256(to_json(whole).encode()).hexdigest()[:32]
+        values = {
+            f"the setting {name}": value
+            for name, value in step.stage.describe().items()
+            if name != "samples" and (value is None or isinstance(value, str | int | float))
+        }
+        return Key(
+            f"{step.name}-{digest}.nc",
+            {"the seed": self.seed, "the budget": budget, **values},
+            {**self.model.parts, **own.parts, CODE: code_version()[:16], INPUT: input_checksum},
+        )
+
+
+def fingerprint_problem(problem: Problem) -> Fingerprint:
+    given = {f"the problem's {name}": value for name, value in problem.definition().items()}
+    files = {
+        f"the file {path.name} (number {n})": file_digest(path) for n, path in enumerate(problem.files, 1)
+    }
+    found = fingerprint({**given, "the problem's class": type(problem), **files})
+    declared = [path.resolve() for path in problem.files]
+    undeclared = [
+        path
+        for path in found.paths
+        if path.suffix != ".py" and not any(map(path.resolve().is_relative_to, declared))
+    ]
+    return replace(found, paths=tuple(undeclared))
+
+
+def _fingerprint_stage(stage: Stage) -> Fingerprint:
+    settings = {f"the setting {name}": _data_behind(name, value) for name, value in stage.describe().items()}
+    return fingerprint({"the stage's class": (type(stage), stage.__pydantic_private__), **settings})
+
+
+def _data_behind(name: str, value: Any) -> Any:
+    """A setting that points to files stands for what they hold."""
+    if name == "samples" and not _is_in_memory(value):
+        # Only the reader knows which files make up a run, so fingerprint what it reads.
+        from tqpipe.readers import read_chains
+
+        chains = read_chains(value)
+        return chains.drop_attrs(), {key: item for key, item in chains.attrs.items() if key != "source"}
+    if isinstance(value, os.PathLike) and os.path.isfile(value):
+        return Path(value).name, file_digest(Path(value))
+    return value
+
+
+def _is_in_memory(samples: Any) -> bool:
+    if isinstance(samples, list | tuple):
+        return not any(isinstance(each, str | os.PathLike) for each in samples)
+    return samples is None or isinstance(samples, np.ndarray | xr.Dataset | pd.DataFrame | dict)

@@ -1,0 +1,40 @@
+"""Calls the likelihood at stored points, to catch the changes that a fingerprint cannot see."""
+
+import numpy as np
+
+from tqpipe.arrays import Array
+from tqpipe.evaluation.evaluator import Evaluator
+
+MOST_CHECKS = 4
+
+Witnesses = tuple[Array, Array]  # Parameters (n, d) and the values (n, outputs) that they gave.
+
+
+def first_change(evaluator: Evaluator, x: Array, stored: Array) -> tuple[Array, str | None]:
+    """The fresh values at `x`, and a sentence about the first that differs from the stored one, if any does."""
+    fresh = evaluator.call(x)
+    if fresh.shape != stored.shape:
+        return fresh, f"The function now returns {fresh.shape[1]} values, not {stored.shape[1]}"
+    # Another batch or machine may round the same point differently, in the function's own precision.
+    with np.errstate(over="ignore"):
+        single = all(
+            np.array_equal(each, each.astype(np.float32), equal_nan=True) for each in (fresh, stored)
+        )
+    tolerance = 4e-7 if single and np.any(stored != np.round(stored)) else 1e-11
+    same = np.isclose(fresh, stored, rtol=tolerance, atol=0, equal_nan=True)
+    for row, output in np.argwhere(~same)[:1]:
+        point = evaluator.problem.prior.name_point(x[row])
+        return (
+            fresh,
+            f"The likelihood now gives {fresh[row, output]} at {point}, where it gave {stored[row, output]}",
+        )
+    return fresh, None
+
+
+def from_journal(x: Array, values: Array) -> Witnesses:
+    """A journal's first three calls, then its highest."""
+    if not len(x):
+        return x, values
+    best = int(np.argmax(np.nan_to_num(values[:, 0], nan=-np.inf)))
+    rows = list(dict.fromkeys([*range(min(len(x), MOST_CHECKS - 1)), best]))
+    return x[rows], values[rows]
