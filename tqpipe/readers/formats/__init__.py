@@ -1,0 +1,1 @@
+"""One file a format. Each gives `claims(source)` and `read(source, options)`."""

@@ -1,0 +1,150 @@
+"""What every format hands over, and the one constructor that makes the standard dataset of it."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+
+from tqpipe.arrays import Array
+from tqpipe.readers.limits import MAX_COLUMNS, ReadError, check_limit
+
+Inclusion = Literal["included", "absent", "unknown"]
+_LOG_VALUES = ("log_likelihood", "log_prior", "log_density")
+
+
+@dataclass
+class Reading:
+    """Parameter columns (n, m), and per-row variables by their names in the dataset."""
+
+    values: Array
+    names: list[str] | None
+    rows: dict[str, Array]
+    sampled: list[bool] | None = None  # None: the file does not mark derived columns
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    unit: Array | None = None  # the points in the prior's unit cube
+    sampling: Literal["mcmc", "nested", "unknown"] = "unknown"
+    prior: Inclusion = "unknown"
+    constants: Inclusion = "unknown"
+    jacobian: Inclusion = "absent"
+    recorded: tuple[float, float] | None = None  # the sampler's own log Z and error
+    text_columns: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    renamed: bool = False
+
+    def keeping(self, kept: Array | slice) -> "Reading":
+        rows = {name: values[kept] for name, values in self.rows.items()}
+        return replace(self, values=self.values[kept], rows=rows)
+
+
+def join(readings: list[Reading], where: object) -> Reading:
+    """Several files of one run, each with its own chains."""
+    first = readings[0]
+    if len(readings) == 1:
+        return first
+    chains, offset = [], 0
+    for other in readings:
+        if (other.names, other.values.shape[1], set(other.rows)) != (
+            first.names,
+            first.values.shape[1],
+            set(first.rows),
+        ):
+            raise ReadError(f"The files of {where} have different columns. Read one run at a time.")
+        labels = np.unique(other.rows.get("chain", np.zeros(len(other.values))), return_inverse=True)[1]
+        chains.append(labels + offset)
+        offset += labels.max(initial=-1) + 1
+    rows = {name: np.concatenate([other.rows[name] for other in readings]) for name in first.rows}
+    return replace(
+        first,
+        values=np.concatenate([other.values for other in readings]),
+        rows={**rows, "chain": np.concatenate(chains)},
+        unit=None,
+        recorded=None,
+        notes=list(dict.fromkeys(note for other in readings for note in other.notes)),
+    )
+
+
+def build_dataset(reading: Reading, format: str, names: list[str] | None, where: object) -> xr.Dataset:
+    count, width = reading.values.shape
+    if not count or not width:
+        raise ReadError(f"{where} holds no draws of any parameter. Check that the run wrote its samples.")
+    check_limit(where, "columns", width, MAX_COLUMNS)
+    own = reading.names or [f"x{column}" for column in range(width)]
+    labels = np.array(_checked_names(own if names is None or reading.renamed else names, width, where))
+    named = bool(reading.names or names)
+    sampled = _sampled_columns(reading, named)
+    x = reading.values if sampled.all() else reading.values[:, sampled]
+    _require(np.isfinite(x), x, labels[sampled].tolist(), where, "is not finite")
+    limits = np.array([reading.bounds.get(name, (-np.inf, np.inf)) for name in own], dtype=float)[sampled]
+
+    rows = _checked_rows(reading.rows, count, where)
+    dataset = xr.Dataset(
+        {"x": (("point", "parameter"), x), **{name: ("point", values) for name, values in rows.items()}},
+        coords={"parameter": labels[sampled]},
+        attrs={
+            "format": format,
+            "sampling": reading.sampling,
+            "named": named,
+            "derived_marked": reading.sampled is not None,
+            "prior": reading.prior if "log_density" in rows else "absent",
+            "constants": reading.constants,
+            "jacobian": reading.jacobian,
+            "text_columns": reading.text_columns,
+            "notes": reading.notes,
+        },
+    )
+    dataset["low"], dataset["high"] = ("parameter", limits[:, 0]), ("parameter", limits[:, 1])
+    if not sampled.all():
+        dataset["derived_x"] = (("point", "derived"), reading.values[:, ~sampled])
+        dataset.coords["derived"] = labels[~sampled]
+    if reading.unit is not None and reading.unit.shape == x.shape:
+        dataset["unit"] = (("point", "parameter"), reading.unit)
+    if reading.recorded is not None and np.isfinite(reading.recorded[0]):
+        dataset.attrs["recorded_log_z"], dataset.attrs["recorded_log_z_err"] = map(float, reading.recorded)
+    return dataset
+
+
+def _checked_names(names: list[str], width: int, where: object) -> list[str]:
+    if len(names) != width:
+        raise ReadError(f"{where} has {width} parameter columns but {len(names)} names. Give one name each.")
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ReadError(f"{where} has more than one column named {repeated[0]!r}. Rename or remove one.")
+    return names
+
+
+def _sampled_columns(reading: Reading, named: bool) -> Array:
+    """Where nothing is marked, a constant column is taken to be a fixed parameter."""
+    if reading.sampled is not None:
+        return np.array(reading.sampled, dtype=bool)
+    varies = np.asarray(np.any(reading.values != reading.values[0], axis=0))
+    return varies if named and varies.any() else np.ones_like(varies)
+
+
+def _checked_rows(stored: dict[str, Array], count: int, where: object) -> dict[str, Array]:
+    rows = {"weight": np.ones(count), **{name: np.array(values) for name, values in stored.items()}}
+    for name, values in rows.items():
+        if values.shape != (count,):
+            raise ReadError(f"{where} has {count} draws but {name} of shape {values.shape}. Save it again.")
+    weight = rows["weight"]
+    _require(np.isfinite(weight) & (weight >= 0), weight, ["weight"], where, "is not a weight")
+    if not weight.any():
+        raise ReadError(f"Every weight in {where} is zero. Check which column holds the weights.")
+    for name in (name for name in _LOG_VALUES if name in rows):
+        _require(rows[name] < np.inf, rows[name], [name], where, "is not a log density")
+        rows[name] = np.where(rows[name] <= -1e299, -np.inf, rows[name])
+    if "log_density" not in rows and {"log_likelihood", "log_prior"} <= set(rows):
+        rows["log_density"] = rows["log_likelihood"] + rows["log_prior"]
+    if "chain" in rows:
+        rows["chain"] = np.unique(rows["chain"], return_inverse=True)[1]
+    return rows
+
+
+def _require(good: Array, values: Array, names: list[str], where: object, fault: str) -> None:
+    if not good.all():
+        row, column = divmod(int(np.argmin(good)), len(names))
+        value = values.reshape(len(values), -1)[row, column]
+        raise ReadError(
+            f"{where}, draw {row + 1}: {names[column]} = {value} {fault}. Correct it or remove the row."
+        )
