@@ -64,6 +64,22 @@ def _available_threads() -> int:
     return max(1, min(cores, int(share))) if share.isdecimal() else cores
 
 
+def _sorting_order(column: Array) -> Array:
+    """An argsort of numbers in [0, 1], by sorting their leading bits with the row packed behind them."""
+    bits = np.uint64(len(column).bit_length())
+    keys = (np.clip(column, 0, 1) * 2.0 ** (62 - int(bits))).astype(np.int64).view(np.uint64)
+    keys <<= bits
+    keys |= np.arange(len(column), dtype=np.uint32)
+    keys.sort()
+    order = keys.astype(np.uint32) & np.uint32(2 ** int(bits) - 1)
+    keys >>= bits
+    close = np.flatnonzero(keys[1:] == keys[:-1])
+    if np.any(column[order[close]] > column[order[close + 1]]):
+        close = np.union1d(close, close + 1)
+        order[close] = order[close][np.argsort(column[order[close]], kind="stable")]
+    return order
+
+
 class _Growth:
     """The arrays that all threads share. Each node owns its points and its slice of the rest."""
 
@@ -81,18 +97,17 @@ class _Growth:
         n, ndim = u.shape
         self.u, self.kd, self.limits = u, kd, limits
         self.groups = members(root, n_roots)
+        self.rows = np.concatenate(self.groups).astype(np.uint32)
         self.logs = values if log else np.empty(0)
         size = 1.0 if log else float(np.abs(values).max()) or 1.0
-        self.y = np.exp(values) if log else values / size
+        self.y = np.exp(values[self.rows]) if log else values[self.rows] / size
         self.log_unit = float(np.log(size))
         self.order = np.empty((ndim, n), dtype=np.uint32)
-        self.goes_right = np.empty(n, dtype=np.uint8)
-        self.whole = np.full((n, 3), LEAF, dtype=np.int64)
-        self.real = np.empty((n, 2))
-        self.small = (
-            min(_CACHE_SIZED, max(_WORTH_A_THREAD, n // (4 * threads))) if threads > 1 else _CACHE_SIZED
-        )
-        self.label = np.empty(n, dtype=np.uint32)
+        self.scratch, self.weights = np.empty((2, n), dtype=np.uint32), np.empty(n)
+        self.whole, self.real = np.full((n, 3), LEAF, dtype=np.int32), np.empty((n, 2))
+        self.small = _CACHE_SIZED
+        if threads > 1:
+            self.small = min(_CACHE_SIZED, max(_WORTH_A_THREAD, n // (4 * threads)))
 
     def roots(self) -> list[_Node]:
         ends = np.cumsum([len(rows) for rows in self.groups]).tolist()
@@ -102,68 +117,59 @@ class _Growth:
         ]
 
     def sort(self, axis: int) -> None:
-        column = self.u[:, axis]
-        self.order[axis] = np.concatenate([rows[np.argsort(column[rows])] for rows in self.groups])
+        for node, rows in zip(self.roots(), self.groups, strict=True):
+            self.order[axis, node.start : node.end] = _sorting_order(self.u[:, axis][rows])
 
     def advance(self, node: _Node) -> list[_Node]:
         """Split a large node once, or a small one to the end; returns the nodes that remain."""
-        start, end = node.start, node.end
-        n = end - start
-        once = n > self.small
-        if once:
-            offset, data = 0, (self.u, self.logs, self.y, self.order, self.goes_right)
-        else:
-            points = self.order[0, start:end]
-            self.label[points] = np.arange(n)
-            logs = self.logs.take(points) if len(self.logs) else self.logs
-            order = self.label.take(self.order[:, start:end])
-            offset = start
-            data = (
-                self.u.take(points, axis=0),
-                logs,
-                self.y.take(points),
-                order,
-                np.empty(n, dtype=np.uint8),
-            )
+        once = node.end - node.start > self.small
+        u, logs = self.u, self.logs
+        if not once:
+            rows = self.rows[node.start : node.end]
+            u, logs = u.take(rows, axis=0), logs.take(rows) if len(logs) else logs
+            rows[:] = np.arange(len(rows))
         pending, log_unit = np.empty((_STACK, 4), dtype=np.int64), np.full(_STACK, node.log_unit)
-        pending[0] = start - offset, end - offset, node.link, node.depth
+        pending[0] = node[:4]
         limits = self.limits
         count = kernel.grow(
-            *data,
+            u,
+            self.rows,
+            logs,
+            self.y,
+            self.order,
             pending,
             log_unit,
-            offset,
-            self.whole[offset:],
-            self.real[offset:],
+            self.whole,
+            self.real,
             once,
             self.kd,
             limits.max_points,
             limits.min_leaf_points,
             limits.max_depth,
             float(log_of(np.array(limits.min_variance))),
-            np.empty(n + 1, dtype=np.uint32),
-            np.empty(n),
+            self.scratch,
+            self.weights,
         )
         return [_Node._make([*pending[i].tolist(), log_unit[i]]) for i in range(count)]
 
     def forest(self) -> tuple[Forest, Array]:
         """Number the splits by depth, then by row; split k has children n_roots + 2k and the next."""
         n_roots = len(self.groups)
-        slots = np.flatnonzero(self.whole[:, kernel.AXIS] != LEAF)
-        depth = self.whole[slots, kernel.DEPTH]
+        whole, real = self.whole, self.real
+        del self.order, self.scratch, self.weights, self.y  # their memory serves for the forest
+        slots = np.flatnonzero(whole[:, kernel.AXIS] != LEAF)
+        depth = whole[slots, kernel.DEPTH]
         by_depth = np.argsort(depth.astype(np.min_scalar_type(depth.max(initial=0))), kind="stable")
-        slots = slots[by_depth]
-        whole, real = self.whole.take(slots, axis=0), self.real.take(slots, axis=0)
-        first_child = np.zeros(len(self.whole), dtype=np.int64)
-        first_child[slots] = children = n_roots + 2 * np.arange(len(slots))
-        link = whole[:, kernel.LINK]
+        first_child = np.zeros(len(whole), dtype=np.int32)
+        first_child[slots[by_depth]] = np.arange(n_roots, n_roots + 2 * len(slots), 2, dtype=np.int32)
+        link, children = whole[slots, kernel.LINK], first_child[slots]
         node = np.where(link < 0, -1 - link, first_child[np.maximum(link, 0) >> 1] + (link & 1))
 
         size = n_roots + 2 * len(slots)
-        left, right, axis = np.full((3, size), LEAF)
+        left, right, axis, root = np.full((4, size), LEAF, dtype=np.int32)
         threshold, log_gain = np.full((2, size), np.nan)
-        left[node], right[node], axis[node] = children, children + 1, whole[:, kernel.AXIS]
-        threshold[node], log_gain[node] = real[:, kernel.THRESHOLD], real[:, kernel.LOG_GAIN]
-        split_root = np.searchsorted([top.end for top in self.roots()], slots, side="right")
-        root = np.concatenate([np.arange(n_roots), np.repeat(split_root, 2)])
+        left[node], right[node], axis[node] = children, children + 1, whole[slots, kernel.AXIS]
+        threshold[node], log_gain[node] = real[slots, kernel.THRESHOLD], real[slots, kernel.LOG_GAIN]
+        root[:n_roots] = np.arange(n_roots)
+        root[children] = root[children + 1] = np.searchsorted([top.end for top in self.roots()], slots)
         return Forest(left, right, axis, threshold, root, self.u.shape[1]), log_gain
