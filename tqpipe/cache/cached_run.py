@@ -191,8 +191,8 @@ class CachedRun:
         except StorageError as error:
             cause = getattr(error.__cause__, "strerror", None)
             self._note(
-                f"Cannot write to the cache {self.folder}: {cause}. The result is complete and earlier entries "
-                "are intact, but this run is not stored. Free some space, or choose a writable cache."
+                f"Cannot write to the cache {self.folder}: {cause}. The result is complete and earlier "
+                "entries are intact, but this run is not stored. Free some space, or choose another cache."
                 if cause
                 else f"{step.name} is not cached. {error}",
                 aloud=True,
@@ -208,15 +208,15 @@ class CachedRun:
         )
         if spots := [spot for each in prints for spot in each.blind_spots]:
             self._note(
-                f"The cache cannot fingerprint {'; '.join(spots)}. A change there is caught {guard}. Hold the "
-                "data in arrays, or declare its files with Problem(files=[...]).",
+                f"The cache cannot fingerprint {'; '.join(spots)}. A change there is caught {guard}. Hold "
+                "the data in arrays, or declare its files with Problem(files=[...]).",
                 aloud=True,
             )
         if self.keys.model.paths:
             self._note(
-                f"The model names {', '.join(path.name for path in self.keys.model.paths[:5])}, whose contents "
-                f"the cache does not fingerprint. A change there is caught {guard}. Declare data files with "
-                "Problem(files=[...])."
+                f"The model names {', '.join(path.name for path in self.keys.model.paths[:5])}, whose "
+                f"contents the cache does not fingerprint. A change there is caught {guard}. Declare data "
+                "files with Problem(files=[...])."
             )
 
     def _note(self, text: str, aloud: bool = False) -> None:

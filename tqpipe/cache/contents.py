@@ -1,5 +1,6 @@
 """What a data object consists of, one level down: a description, and the objects that it holds."""
 
+import copyreg
 import hashlib
 import logging
 import os
@@ -9,6 +10,7 @@ import threading
 import types
 import weakref
 from collections.abc import Iterable, KeysView, ValuesView
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,8 @@ def contents(value: Any) -> Contents:
     kind = type(value)
     if kind in (list, tuple):
         if set(map(type, value)) <= {float, int, bool}:
-            return value, ()
+            with suppress(ValueError):  # An integer too long to print.
+                return (repr(value),), ()
         return kind.__name__, value
     if kind in (dict, types.MappingProxyType, np.lib.npyio.NpzFile):
         return "dict", [tuple(value.keys()), tuple(value.values())]
@@ -49,7 +52,7 @@ def contents(value: Any) -> Contents:
         return "property", [kind, value.fget, value.fset]
     if isinstance(value, np.vectorize):
         return "vectorize", [value.pyfunc, value.otypes, value.excluded, value.signature]
-    if kind.__module__.startswith("numba.") and hasattr(
+    if str(kind.__module__).startswith("numba.") and hasattr(
         dispatcher := getattr(value, "_dispatcher", value), "py_func"
     ):
         return "numba", [kind, dispatcher.py_func, dispatcher.targetoptions.get("fastmath")]
@@ -88,7 +91,8 @@ def _belongs_to_the_process(value: object) -> bool:
 
 def _as_pickle_sees_it(value: Any) -> Contents:
     """Pickle's recipe for rebuilding an object is the general way to its state. Nothing is pickled."""
-    recipe = value.__reduce_ex__(4)
+    registered = copyreg.dispatch_table.get(type(value))
+    recipe = registered(value) if registered else value.__reduce_ex__(4)
     if not isinstance(recipe, str):
         return "object", [type(value), *recipe[:3], *(list(items or ()) for items in recipe[3:5])]
     # Pickled by name alone: a compiled function, or a wrapper such as functools.cache.

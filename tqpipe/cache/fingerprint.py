@@ -12,14 +12,21 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePath
-from types import FunctionType, MemberDescriptorType, ModuleType, SimpleNamespace
+from types import BuiltinFunctionType, FunctionType, MemberDescriptorType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from tqpipe.cache.bytecode import Use, read_code
 from tqpipe.cache.contents import Contents, contents
-from tqpipe.cache.origins import file_digest, is_installed, is_library, library_version, project_folders
+from tqpipe.cache.origins import (
+    file_digest,
+    is_installed,
+    is_library,
+    library_version,
+    own_binary,
+    project_folders,
+)
 
 _ATOMS = (type(None), bool, int, float, complex, bytes, range, type(...))
 # Counting up or appending to these runs none of the user's code.
@@ -38,7 +45,7 @@ _REFLECTION = {
 }
 _HIDDEN_INPUTS = {"eval", "exec", "globals", "__import__", "import_module", "getenv"}
 _BOOKKEEPING = {"_abc_impl", "__annotate_func__", "__loader__", "__builtins__"}
-_HEAP_TYPE = 1 << 9
+_IMMUTABLE_TYPE = 1 << 8  # The flag of classes that are written in C.
 
 
 @dataclass(frozen=True)
@@ -127,16 +134,10 @@ class _Walk:
         if kind is FunctionType:
             return self._function(value)
         if isinstance(value, type):
-            if is_library(value.__module__) and (_is_importable(value) or not value.__flags__ & _HEAP_TYPE):
-                return _library_name(value), ()
-            held = [kind, *value.__bases__, *self._attributes(value.__name__, vars(value))]
-            return ("class", value.__name__), held
+            return self._class(value)
         if isinstance(value, ModuleType):
             return self._module(value)
-        if all(base in _STATELESS_BASES or not is_library(base.__module__) for base in kind.__mro__) and (
-            kind is not object
-            and all(base.__flags__ & _HEAP_TYPE or base in _STATELESS_BASES for base in kind.__mro__)
-        ):
+        if all(base in _STATELESS_BASES or _is_own_python_class(base) for base in kind.__mro__):
             return "instance", [kind, *self._attributes(kind.__name__, _state(value))]
         description, held_by_base = contents(value)
         # A class of the user's may leave data out of its pickle.
@@ -171,17 +172,32 @@ class _Walk:
             if not (is_label or is_tally or name in _BOOKKEEPING or isinstance(value, MemberDescriptorType)):
                 yield _Named(f"{owner}.{name}", (name, value))
 
+    def _class(self, kind: type) -> Contents:
+        home = sys.modules.get(str(kind.__module__))
+        if (
+            kind.__flags__ & _IMMUTABLE_TYPE
+            or own_binary(home)
+            or is_library(kind.__module__)
+            and _is_importable(kind)
+        ):
+            return kind.__qualname__, [home] if own_binary(home) or is_library(kind.__module__) else []
+        return ("class", kind.__name__), [
+            type(kind),
+            *kind.__bases__,
+            *self._attributes(kind.__name__, vars(kind)),
+        ]
+
     def _module(self, module: ModuleType) -> Contents:
-        name, file = module.__name__, vars(module).get("__file__") or ""
+        name = module.__name__
         if is_library(name):
             return (name, library_version(name.partition(".")[0])), ()
-        if file.endswith((".so", ".pyd")):
-            return file_digest(Path(file)), ()
+        if binary := own_binary(module):
+            return file_digest(binary), ()
         return "module", self._attributes(name.rpartition(".")[2], vars(module))
 
     def _function(self, function: FunctionType) -> Contents:
         if is_library(function.__module__) and _is_importable(function):
-            return _library_name(function), ()
+            return function.__qualname__, [sys.modules[function.__module__]]
         scope, code = function.__globals__, function.__code__
         closure = {}
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
@@ -216,7 +232,7 @@ def _resolve(use: Use, scope: Mapping[str, Any]) -> _Named | None:
     for attribute in use.attributes:
         if not isinstance(value, ModuleType) or value is sys or not hasattr(value, attribute):
             break
-        if is_library(value.__name__) or (vars(value).get("__file__") or "").endswith((".so", ".pyd")):
+        if is_library(value.__name__) or own_binary(value):
             libraries.append(value)
         label, value = f"{label}.{attribute}", getattr(value, attribute)
     return None if use.tally and type(value) in _TALLIES else _Named(label, (value, *libraries))
@@ -261,5 +277,6 @@ def _is_importable(value: type | FunctionType) -> bool:
     return found is value or getattr(found, "__func__", None) is value
 
 
-def _library_name(value: type | FunctionType) -> object:
-    return value.__module__, value.__qualname__, library_version(value.__module__.partition(".")[0])
+def _is_own_python_class(kind: type) -> bool:
+    """Whether all that its instances hold is in their attributes."""
+    return not is_library(kind.__module__) and not isinstance(vars(kind).get("__new__"), BuiltinFunctionType)

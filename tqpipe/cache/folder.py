@@ -19,7 +19,7 @@ _SECONDS_A_DAY = 86_400
 
 @dataclass(frozen=True)
 class Entry:
-    """A stored stage. `state` is "stored", "unfinished" (a journal), "damaged", "unreadable" or "newer format"."""
+    """`state` is "stored", "unfinished" (a journal), "damaged", "unreadable" or "newer format"."""
 
     path: Path
     state: str

@@ -41,7 +41,7 @@ def to_json(value: Any) -> str:
 
 
 def as_stored(dataset: xr.Dataset) -> xr.Dataset:
-    """The dataset as a file gives it back, so that later stages cannot tell a cached input from a fresh one."""
+    """The dataset as a file gives it back, so that no stage can tell a cached input from a fresh one."""
     # Memory order matters: it changes the rounding of sums.
     variables = {
         name: xr.Variable(variable.dims, np.asarray(variable.values, order="C"), variable.attrs)
@@ -152,7 +152,7 @@ def _opened(path: Path) -> Iterator[xr.Dataset]:
             version = int(file.attrs.get("tqpipe_format", 0))
             if version > FORMAT:
                 raise NewerFormatError(
-                    f"{path} has format {version}, and this tqpipe reads up to format {FORMAT}. Upgrade tqpipe."
+                    f"{path} has format {version}, and this tqpipe reads up to {FORMAT}. Upgrade tqpipe."
                 )
             if version < 1:
                 raise ValueError("it has no format version")
@@ -161,5 +161,5 @@ def _opened(path: Path) -> Iterator[xr.Dataset]:
         raise
     except Exception as error:  # HDF5 reports damage through many kinds of exception.
         raise DamagedFileError(
-            f"{path} is damaged or was not written by tqpipe ({error}). Restore it from a copy, or compute it again."
+            f"{path} is damaged or was not written by tqpipe ({error}). Restore it, or compute it again."
         ) from error

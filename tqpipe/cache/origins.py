@@ -6,6 +6,7 @@ import sysconfig
 from functools import cache
 from importlib import import_module, metadata
 from pathlib import Path
+from types import ModuleType
 
 from tqpipe.errors import ProblemError
 
@@ -15,16 +16,22 @@ _PRESENTATION = {"cli", "report", "results", "plots.py"}
 _NUMERICAL_LIBRARIES = ("numpy", "scipy", "numba", "emcee", "dynesty")
 
 
-def is_library(module_name: str | None) -> bool:
+def is_library(module_name: object) -> bool:
     """Whether an imported module is installed code, known by its version, rather than the user's own."""
-    top = (module_name or "").partition(".")[0]
+    top = str(module_name).partition(".")[0]
     if top == "tqpipe":
         return True
-    module = sys.modules.get(module_name or "") or sys.modules.get(top)
+    module = sys.modules.get(str(module_name)) or sys.modules.get(top)
     if module is None or top == "__main__":
         return False
     origin = vars(module).get("__file__") or next(iter(vars(module).get("__path__", ())), None)
     return is_installed(origin) if origin else top in sys.stdlib_module_names
+
+
+def own_binary(module: ModuleType | None) -> Path | None:
+    """The file of a compiled extension that the user built."""
+    file = getattr(module, "__dict__", {}).get("__file__") or ""
+    return Path(file) if file.endswith((".so", ".pyd")) and not is_installed(file) else None
 
 
 @cache

@@ -11,7 +11,7 @@ Witnesses = tuple[Array, Array]  # Parameters (n, d) and the values (n, outputs)
 
 
 def first_change(evaluator: Evaluator, x: Array, stored: Array) -> tuple[Array, str | None]:
-    """The fresh values at `x`, and a sentence about the first that differs from the stored one, if any does."""
+    """The fresh values at `x`, and a sentence about the first that has changed, if any has."""
     fresh = evaluator.call(x)
     if fresh.shape != stored.shape:
         return fresh, f"The function now returns {fresh.shape[1]} values, not {stored.shape[1]}"

@@ -137,4 +137,4 @@ def _advice(line: str) -> str:
         return "Write paths with forward slashes."
     if re.search(r"[^\S \t\r]", line):
         return "Replace the non-breaking space with a plain one."
-    return 'Each line is a [Table], a # comment or key = value, with text in "quotes" and true or false in lower case.'
+    return 'Write [Table], # comment or key = value, with text in "quotes" and true or false in lower case.'

@@ -83,7 +83,7 @@ class Recipe:
 def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise ProblemError(
-            f"Expected a Problem, not a {type(problem).__name__}. Write tq.Problem(log_likelihood, prior=...)."
+            f"Expected a Problem, not a {type(problem).__name__}. Write tq.Problem(log_likelihood, prior)."
         )
 
 
@@ -122,8 +122,8 @@ def _check_order(stages: tuple[Stage, ...]) -> None:
             remedy = (
                 f"Move {later[0]} before it."
                 if later
-                else "Add the stage that does; the usual order is Sampler, TreeBuild, ActiveRefine, Integrate, "
-                "Diagnose."
+                else "Add the stage that does; the usual order is Sampler, TreeBuild, ActiveRefine, "
+                "Integrate, Diagnose."
             )
             raise SettingError(
                 f"{type(stage).__name__} needs {', '.join(missing)}, which no earlier stage gives. {remedy}"

@@ -144,7 +144,8 @@ class RecipeFile:
             return list(base.items())
         if not isinstance(listed, list) or not all(isinstance(each, str) for each in listed):
             raise SettingError(
-                'stages must be a list of names, such as ["Sampler", "TreeBuild"]. Put their settings in tables such as [Sampler].'
+                'stages must be a list of names, such as ["Sampler", "TreeBuild"]. '
+                "Put their settings in tables such as [Sampler]."
             )
         return [(kind, base.get(kind, {})) for kind in map(self._stage_class, listed)]
 
@@ -203,5 +204,6 @@ class RecipeFile:
         elif name in (*_TOP_KEYS, "sweep"):
             advice = f"{written} has the wrong form: sweep is a [table], and the other keys are plain values."
         else:
-            advice = f"Unknown key {written!r}. {suggest(written, [*_TOP_KEYS, 'sweep', *sorted(self._used or _STAGES)])}"
+            known = [*_TOP_KEYS, "sweep", *sorted(self._used or _STAGES)]
+            advice = f"Unknown key {written!r}. {suggest(written, known)}"
         raise SettingError(f"{self._document.place(key)}: {advice}", written)

@@ -72,8 +72,8 @@ class Loader:
                     found = found()
             if not isinstance(found, Problem):
                 raise ProblemError(
-                    f"{reference} is a {type(found).__name__}. Name a tq.Problem(log_likelihood, prior=...), or a "
-                    "function of no arguments that returns one."
+                    f"{reference} is a {type(found).__name__}. Name a tq.Problem(log_likelihood, prior), "
+                    "or a function of no arguments that returns one."
                 )
             self._problems[reference] = found
         return self._problems[reference]
