@@ -38,7 +38,9 @@ class Unbounded:
 
     def log_posterior(self, z: Array) -> Array:
         if self.log_prior is None:
-            return np.asarray(self.function(self.prior.to_x(self.prior.from_normal(z))) + log_standard_normal(z))
+            return np.asarray(
+                self.function(self.prior.to_x(self.prior.from_normal(z))) + log_standard_normal(z)
+            )
         x = self.edge + self.span * np.select(self.kinds, [special.ndtr(z), np.exp(np.minimum(z, 300))], z)
         log_stretch = np.select(self.kinds, [-z * z / 2 - LOG_ROOT_2PI, z]) + np.log(np.abs(self.span))
         return np.asarray(self.function(x) + self.log_prior(x) + log_stretch.sum(axis=1))

@@ -1,6 +1,6 @@
 """The models of real data, with their reference evidences and exact posterior samplers.
 
-The references are good to 1e-6 (Pima: 1e-5); the tests recompute each by quadrature.
+The references are good to 1e-7 (Pima: 1e-6, by Gauss-Hermite rules); the tests recompute each.
 """
 
 from functools import cache, partial
@@ -85,7 +85,7 @@ def bod_case() -> Case:
         "bod",
         "table",
         "non-linear regression with a long curved ridge, 2 parameters",
-        -16.208155,
+        -16.2081549,
         problem=lambda: bod.model,
         from_unit=lambda u: u * box,
         draw=rejection(lambda n, rng: rng.random((n, 2)) * box, lambda x: bod.log_likelihood(x) - ceiling),
@@ -125,13 +125,13 @@ def real_cases() -> list[Case]:
     """Return the real problems; the Radiata pine ones only where their data are found."""
     schools_log_z = -31.31134735
     pine = [
-        radiata_case("m1", "table", -310.128286, target=0.0002, easy=True),
-        radiata_case("m2", "extra", -301.704602, easy=True),
+        radiata_case("m1", "table", -310.1282855, target=0.0002, easy=True),
+        radiata_case("m2", "extra", -301.7046021, easy=True),
     ]
     return [
         *(pine if radiata.DATA.is_file() else []),
-        pima_case("m1", "extra", -257.232588, easy=True),
-        pima_case("m2", "table", -259.857601, target=0.0003, easy=True),
+        pima_case("m1", "extra", -257.2325883, easy=True),
+        pima_case("m2", "table", -259.8576010, target=0.0003, easy=True),
         bod_case(),
         Case(
             "schools-non-centred",

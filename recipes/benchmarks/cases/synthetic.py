@@ -19,7 +19,6 @@ from recipes.benchmarks.cases.densities import (
 )
 
 PEAK_WIDTH = 200**-0.5
-DIMENSIONS = (2, 5, 10, 20, 50, 100)
 
 
 def peaks(name: str, ndim: int, centres: Sequence[float], side: tuple[float, float], **details: Any) -> Case:
@@ -106,6 +105,6 @@ def table_cases() -> list[Case]:
 
 def dimension_cases() -> list[Case]:
     """Return the members of the two families that the table lacks."""
-    return [correlated(ndim, "dimension") for ndim in DIMENSIONS if ndim not in (20, 50)] + [
+    return [correlated(ndim, "dimension") for ndim in (2, 5, 10, 100)] + [
         banana(ndim, "dimension") for ndim in (4, 20, 50, 100)
     ]

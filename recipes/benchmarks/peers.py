@@ -1,0 +1,139 @@
+"""Other libraries, each set up as its own documentation advises. The nested samplers stop by themselves."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from recipes.benchmarks.bridge import Unbounded
+from recipes.benchmarks.cases.case import Array
+from recipes.benchmarks.task import Estimate, Task
+
+
+def periodic_axes(task: Task) -> Array | None:
+    """Return the numbers of the declared periodic axes, or None."""
+    axes = np.flatnonzero(task.problem.prior.periodic)
+    return axes if len(axes) else None
+
+
+@contextmanager
+def global_seed(seed: int) -> Iterator[None]:
+    """Seed NumPy's global generator for a library that has no other, and put it back."""
+    state = np.random.get_state()  # noqa: NPY002
+    np.random.seed(seed)  # noqa: NPY002
+    try:
+        yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
+
+
+def run_dynesty(task: Task) -> Estimate:
+    """Run the static sampler with its defaults. It takes one point at a time."""
+    import dynesty
+
+    log_likelihood = task.problem.function
+    sampler = dynesty.NestedSampler(
+        lambda x: log_likelihood(x[None])[0],
+        task.case.from_unit,
+        task.problem.ndim,
+        periodic=periodic_axes(task),
+        rstate=np.random.default_rng(task.seed),
+    )
+    sampler.run_nested(print_progress=False)
+    return Estimate(sampler.results.logz[-1], sampler.results.logzerr[-1])
+
+
+def run_nautilus(task: Task) -> Estimate:
+    """Run with the defaults, vectorised. The stated error is 1 / sqrt(effective sample size)."""
+    import nautilus
+
+    sampler = nautilus.Sampler(
+        task.case.from_unit,
+        task.problem.function,
+        n_dim=task.problem.ndim,
+        periodic=periodic_axes(task),
+        vectorized=True,
+        seed=task.seed,
+    )
+    sampler.run()
+    return Estimate(sampler.log_z, sampler.n_eff**-0.5)
+
+
+def run_ultranest(task: Task) -> Estimate:
+    """Run the reactive sampler with its defaults, vectorised."""
+    import ultranest
+
+    logging.getLogger("ultranest").addHandler(logging.NullHandler())
+    with global_seed(task.seed):
+        result = ultranest.ReactiveNestedSampler(
+            list(task.problem.names),
+            lambda x: np.maximum(task.problem.function(x), -1e100),
+            task.case.from_unit,
+            wrapped_params=list(task.problem.prior.periodic),
+            vectorized=True,
+        ).run(show_status=False, viz_callback=False)
+    return Estimate(result["logz"], result["logzerr"])
+
+
+def run_vegas(task: Task) -> Estimate:
+    """Train on half the budget, then average iterations on the frozen map, over the prior's cube.
+
+    vegas works on linear values, so as a favour the integrand is scaled by the true evidence.
+    """
+    import vegas
+
+    scale, iterations = task.case.log_z, 10
+
+    def integrand(u: Array) -> Array:
+        inside = np.clip(u, 1e-16, 1 - 1e-16)
+        return np.asarray(np.exp(task.problem.function(task.case.from_unit(inside)) - scale))
+
+    uniform = np.random.default_rng(task.seed).random
+    integrator = vegas.Integrator([(0, 1)] * task.problem.ndim, ran_array_generator=uniform)
+    batched = vegas.lbatchintegrand(integrand)
+    half = task.budget // 2 - 1  # each call first probes one point
+    integrator(batched, nitn=iterations, neval=half // iterations)
+    result = integrator(batched, nitn=5, neval=half // 5, adapt=False)
+    if not result.mean > 0:
+        return Estimate(np.nan, np.nan, note="The estimate was zero.")
+    return Estimate(scale + np.log(result.mean), result.sdev / result.mean)
+
+
+def run_morphz(task: Task) -> Estimate:
+    """Bridge to a product of kernel estimates over pairs of axes, in unbounded coordinates."""
+    import morphZ
+
+    unbounded = Unbounded(task.problem)
+    z = unbounded.from_x(task.draws)
+    with global_seed(task.seed):
+        [(log_z, error)] = morphZ.evidence(
+            z,
+            log_posterior_function=lambda point: unbounded.log_posterior(point[None])[0],
+            log_posterior_values=unbounded.log_posterior(z),
+            n_resamples=task.budget - len(z) - 3,  # it checks three of the given values
+            tol=1e-6,  # the default would stop short of the accuracy measured here
+            show_progress=False,
+        )
+    return Estimate(log_z, error)
+
+
+def run_harmonic(task: Task) -> Estimate:
+    """Train a spline flow on half the draws, for the learnt harmonic mean over the other half.
+
+    It makes no calls of its own, so it is given as many exact draws as the budget can evaluate.
+    """
+    import harmonic
+
+    unbounded, ndim = Unbounded(task.problem), task.problem.ndim
+    training, held_out = np.split(unbounded.from_x(task.case.draws(task.budget, task.seed)), 2)
+    flow = harmonic.model.RQSplineModel(ndim, n_layers=4, standardize=True, temperature=0.9)
+    flow.fit(training, batch_size=128, epochs=20)
+    # The library works in single precision, so the logs are brought near zero first.
+    log_values = unbounded.log_posterior(held_out)
+    chains = harmonic.Chains(ndim)
+    chains.add_chains_2d(held_out, log_values - log_values.max(), 50)
+    evidence = harmonic.Evidence(chains.nchains, flow)
+    evidence.add_chains(chains)
+    error = evidence.compute_ln_inv_evidence_errors()[1]
+    return Estimate(float(log_values.max()) - float(evidence.ln_evidence_inv), float(error))

@@ -1,0 +1,88 @@
+"""From posterior draws: against the targets, and against bridge sampling on the same draws."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from recipes.benchmarks.page import COLOURS, Page, Plan
+from recipes.benchmarks.store import Run
+from recipes.benchmarks.suite import CASES, names
+from recipes.benchmarks.summary import (
+    Rows,
+    count_cell,
+    error_cell,
+    geometric_mean,
+    met,
+    number,
+    rms,
+    select,
+    table,
+)
+
+METHODS = {"tqpipe": "tqpipe", "bridge": "Bridge", "bridge-warp3": "Warp-III"}
+GROUPS = {"table": "Problems with a target", "awkward": "Awkward problems"}
+
+
+def runs(plan: Plan) -> list[Run]:
+    return [
+        *plan.grid(names("table"), ["tqpipe"], "draws", None, 20),
+        *plan.grid(names("awkward"), ["tqpipe"], "draws", None, 10),
+        *plan.grid(names(*GROUPS), ["bridge", "bridge-warp3"], "draws", None, 20),
+    ]
+
+
+def from_draws(rows: Rows, name: str, method: str = "tqpipe") -> Rows:
+    """Return a method's runs from exact draws at the case's own budget."""
+    return select(rows, case=name, method=method, start="draws", budget=CASES[name].budget)
+
+
+def gain(rows: Rows, name: str) -> float:
+    """Return how many times larger the better bridge's RMS error is than tqpipe's."""
+    ours, *bridges = (rms(from_draws(rows, name, method)) for method in METHODS)
+    return float(np.fmin(*bridges) / max(ours, 1e-300))
+
+
+def line(rows: Rows, name: str) -> list[object]:
+    ours, target = from_draws(rows, name), CASES[name].target
+    verdict = [] if target is None else [number(target), met(rms(ours), high=target)]
+    errors = [error_cell(from_draws(rows, name, method)) for method in METHODS]
+    costs = [count_cell(ours["reliable"]), number(ours["cpu"].median())]
+    return [name, len(ours), errors[0], *verdict, *errors[1:], number(gain(rows, name)), *costs]
+
+
+def overall(rows: Rows, label: str, cases: list[str]) -> list[object]:
+    gains = {name: value for name in cases if np.isfinite(value := gain(rows, name))}
+    mean, least = geometric_mean(gains.values()), min(gains.values(), default=np.nan)
+    where = f" ({min(gains, key=gains.__getitem__)})" if gains else ""
+    return [label, len(gains), number(mean), met(mean, low=8), number(least) + where, met(least, low=0.8)]
+
+
+def plot(rows: Rows) -> Figure:
+    figure = Figure(figsize=(11, 5), layout="constrained")
+    for axes, (group, title) in zip(figure.subplots(1, 2), GROUPS.items(), strict=True):
+        cases = names(group)
+        for (method, label), marker in zip(METHODS.items(), "os^", strict=True):
+            errors = [rms(from_draws(rows, name, method)) for name in cases]
+            axes.plot(errors, cases, marker, color=COLOURS[method], label=label)
+        axes.plot([CASES[name].target or np.nan for name in cases], cases, "k|", ms=12, label="Target")
+        axes.set(title=title, xlabel="RMS error of log Z", xscale="log", ylim=(len(cases) - 0.5, -0.5))
+        axes.grid(alpha=0.3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def page(rows: Rows) -> Page:
+    sets = {title: names(group) for group, title in GROUPS.items()} | {"All": names(*GROUPS)}
+    blocks = [
+        "RMS error of log Z from 2,000 exact draws and 12,000 calls in all (correlated-50d: 10,000 and "
+        "50,000). *Gain* is the RMS error of the better of the two bridges, over 20 seeds, divided by "
+        "tqpipe's.",
+        table(
+            ["Set", "Problems", "Geometric mean gain", "At least 8", "Least gain", "At least 0.8"],
+            [overall(rows, label, cases) for label, cases in sets.items()],
+        ),
+    ]
+    for group, title in GROUPS.items():
+        target = ["Target", ""] if group == "table" else []
+        header = ["Problem", "Runs", "tqpipe", *target, "Bridge", "Warp-III", "Gain", "Reliable", "CPU s"]
+        blocks += [f"## {title}", table(header, [line(rows, name) for name in names(group)])]
+    return Page("Accuracy from posterior draws", blocks, plot(rows), "RMS error by problem and method")
