@@ -49,17 +49,22 @@ def test_no_flipped_bit_or_cut_gives_other_data(tmp_path):
     dataset = xr.Dataset({"x": ("point", rng.random(2000))}, attrs={"log_z": -1.25})
     write_dataset(dataset, path)
     sound = path.read_bytes()
-    damaged = [sound[:size] for size in (0, 100, len(sound) - 1)] + [sound.replace(b"-1.25", b"-1.35")]
+    damaged = [sound[:size] for size in (0, 100, len(sound) - 13)] + [sound.replace(b"-1.25", b"-1.35")]
     for place in rng.integers(len(sound), size=25):
         damaged.append(sound[:place] + bytes([sound[place] ^ 4]) + sound[place + 1 :])
-    refused = 0
+    heap = sound.index(b"GCOL") + 25  # A wrong size here makes HDF5 loop for ever.
+    damaged.append(sound[:heap] + bytes([sound[heap] ^ 1]) + sound[heap + 1 :])
     for content in damaged:
         path.write_bytes(content)
-        try:
-            assert read_dataset(path).identical(dataset)  # Some bytes of a file are unused.
-        except DamagedFileError:
-            refused += 1
-    assert refused > len(damaged) / 2
+        with pytest.raises(DamagedFileError):
+            read_dataset(path)
+
+
+def test_an_edit_by_another_program_is_noticed(tmp_path, dataset):
+    write_dataset(dataset, tmp_path / "a.nc")
+    xr.load_dataset(tmp_path / "a.nc").assign(scalar=3.5).to_netcdf(tmp_path / "b.nc")
+    with pytest.raises(DamagedFileError, match="checksum"):
+        read_dataset(tmp_path / "b.nc")
 
 
 def test_a_newer_format_is_refused_by_name(tmp_path, dataset):

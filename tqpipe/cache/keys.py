@@ -88,7 +88,7 @@ def _data_behind(name: str, value: Any) -> Any:
         from tqpipe.readers import read_chains
 
         chains = read_chains(value)
-        return chains.drop_attrs(), {key: item for key, item in chains.attrs.items() if key != "source"}
+        return chains.assign_attrs(notes=len(chains.attrs["notes"]))  # Their text may hold the folder's name.
     if isinstance(value, os.PathLike) and os.path.isfile(value):
         return Path(value).name, file_digest(Path(value))
     return value

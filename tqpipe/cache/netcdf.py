@@ -4,10 +4,12 @@ import hashlib
 import json
 import os
 import secrets
+import struct
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import xarray as xr
@@ -15,6 +17,11 @@ import xarray as xr
 from tqpipe.errors import TQError
 
 FORMAT = 1
+
+# After the netCDF data, where other readers ignore it: a mark, and a CRC-32 of all the bytes before.
+_TRAILER = struct.Struct("<8sI")
+_MARK = b"TQPIPE01"
+_CHUNK = 1 << 20
 
 
 class StorageError(TQError):
@@ -96,6 +103,7 @@ def write_dataset(
     try:
         with aside.open("wb") as file:
             file.write(image)
+            file.write(_TRAILER.pack(_MARK, zlib.crc32(image)))
         aside.replace(path)
     except OSError as error:
         raise StorageError(
@@ -127,7 +135,7 @@ def read_with_provenance(path: str | os.PathLike[str]) -> tuple[xr.Dataset, dict
 
 
 def read_provenance(path: Path) -> dict[str, Any]:
-    """The provenance alone, without reading or checking the arrays."""
+    """The provenance alone, without loading the arrays."""
     with _opened(path) as file:
         return dict(json.loads(file.attrs["tqpipe_provenance"]))
 
@@ -141,6 +149,21 @@ def _seal(content: str, provenance: str) -> str:
     return hashlib.sha256((content + provenance).encode()).hexdigest()
 
 
+def _screened(stream: BinaryIO) -> BinaryIO:
+    """Check the bytes before HDF5 sees them: one flipped bit can send it into an endless loop."""
+    size = stream.seek(-_TRAILER.size, os.SEEK_END)
+    mark, expected = _TRAILER.unpack(stream.read())
+    stream.seek(0)
+    if mark == _MARK:
+        crc = 0
+        for start in range(0, size, _CHUNK):
+            crc = zlib.crc32(stream.read(min(_CHUNK, size - start)), crc)
+        if crc != expected:
+            raise ValueError("its bytes have changed")
+        stream.seek(0)
+    return stream
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[xr.Dataset]:
     try:
@@ -148,7 +171,7 @@ def _opened(path: Path) -> Iterator[xr.Dataset]:
     except OSError as error:
         raise StorageError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     try:
-        with stream, xr.open_dataset(stream, engine="h5netcdf") as file:
+        with stream, xr.open_dataset(_screened(stream), engine="h5netcdf") as file:
             version = int(file.attrs.get("tqpipe_format", 0))
             if version > FORMAT:
                 raise NewerFormatError(
