@@ -50,7 +50,8 @@ def sweep_card(sweep: xr.Dataset) -> Card:
     sound = sum(bool(run["reliable"]) for run in runs)
     facts = {"runs": f"{len(runs):,} ({sound:,} reliable)", "calls": f"{float(sweep['n_calls'].sum()):,.0f}"}
     table = Table([*keys, "log Z", "calls", "verdict"], rows)
-    return Card(f"Sweep over {', '.join(keys)}", facts, sound == len(runs), warnings, table=table)
+    notes = sweep.attrs.get("notes", [])
+    return Card(f"Sweep over {', '.join(keys)}", facts, sound == len(runs), warnings, notes, table)
 
 
 def sweep_text(sweep: xr.Dataset) -> str:
@@ -59,8 +60,8 @@ def sweep_text(sweep: xr.Dataset) -> str:
 
 def sweep_json(sweep: xr.Dataset, path: FilePath | None = None) -> str:
     runs = sweep_rows(sweep)
-    content = {"swept": swept_keys(sweep), "reliable": all(run["reliable"] for run in runs), "runs": runs}
-    return export.json_text(content, path)
+    verdict = {"reliable": all(run["reliable"] for run in runs), "notes": sweep.attrs.get("notes", [])}
+    return export.json_text({"swept": swept_keys(sweep), **verdict, "runs": runs}, path)
 
 
 def sweep_csv(sweep: xr.Dataset, path: FilePath | None = None) -> str:

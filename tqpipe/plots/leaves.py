@@ -1,0 +1,108 @@
+"""The partition: charts and their leaves, drawn in parameter space over the input points."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from tqpipe.arrays import Array
+from tqpipe.errors import SettingError
+from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.trees.forest import Forest
+from tqpipe.plots.outline import cut_segments, triangles
+from tqpipe.plots.plane import Plane, slice_plane
+from tqpipe.plots.source import chosen_axes, holding
+from tqpipe.plots.style import INK, colour, name_axes, prepared
+from tqpipe.problem.problem import Problem
+from tqpipe.results.result import Result
+
+GRID_SIDE = {1: 4000, 2: 220}
+CUBE_LINES = np.array([0.02, 0.16, 0.5, 0.84, 0.98])
+DENSITY_LEVELS = np.array([-8.0, -4.5, -2.0, -0.5])
+LARGEST_MARGIN = 1e3
+MOST_VECTOR_SEGMENTS = 2000
+
+
+def partition(
+    result: Result,
+    parameters: Sequence[str] | None = None,
+    *,
+    problem: Problem | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The leaves over the input points, for one or two `parameters` (by default the first two).
+
+    Charts overlap, so each is drawn only where it carries the most weight. With further parameters this is a
+    slice through the best point. `problem` is needed only if its prior transform mixes parameters.
+    """
+    dataset = holding(result, "left", "The tree comes from the TreeBuild stage.")
+    columns = chosen_axes(dataset, parameters, 2)
+    if len(columns) > 2:
+        raise SettingError(f"The partition shows one or two parameters, not {len(columns)}.", "parameters")
+    plane = slice_plane(result, list(columns.values()), GRID_SIDE[len(columns)], problem)
+    from tqpipe.stages.layout import read_forest, read_mixture
+
+    mixture, forest = read_mixture(dataset), read_forest(dataset)
+    log_parts = mixture.log_chart_densities(plane.position) + mixture.log_weights[:, None]
+    names = [name if plane.in_parameters else f"position of {name}" for name in columns]
+    ax = prepared(ax)
+    if len(columns) == 1:
+        _on_line(ax, plane, mixture, forest, log_parts)
+        name_axes(ax, names[0], "likelihood / largest")
+    else:
+        _on_plane(ax, plane, mixture, forest, log_parts)
+        name_axes(ax, *names)
+    return ax
+
+
+def _on_line(ax: Axes, plane: Plane, mixture: Mixture, forest: Forest, log_parts: Array) -> None:
+    x, owner = plane.coordinates[:, 0], log_parts.argmax(axis=0)
+    leaf = np.empty(len(x), int)
+    for shade, index in _shades(mixture, owner):
+        own = owner == index
+        leaf[own] = forest.locate(owner[own], mixture.charts[index].to_cube(plane.position[own]))
+        ax.fill_between(x, 0, 1.05, where=own.tolist(), color=shade, alpha=0.13, linewidth=0)
+    edges = np.flatnonzero(np.diff(leaf))
+    ax.vlines((x[edges] + x[edges + 1]) / 2, 0, 1.05, color=INK, linewidth=_line_width(len(edges) ** 2) / 2)
+    height = np.exp(plane.log_likelihood - plane.log_likelihood.max())
+    ax.scatter(plane.points[:, 0], height, s=7, color=colour(0), linewidths=0, zorder=3, rasterized=True)
+    ax.set(xlim=(x.min(), x.max()), ylim=(0, 1.05))
+
+
+def _on_plane(ax: Axes, plane: Plane, mixture: Mixture, forest: Forest, log_parts: Array) -> None:
+    side = GRID_SIDE[2]
+    mesh, (x, y) = triangles(side, side), plane.coordinates.T.reshape(2, side, side)
+    log_parts = np.maximum(log_parts, -1e300)
+    cuts = []
+    for shade, index in _shades(mixture, log_parts.argmax(axis=0)):
+        rivals = np.delete(log_parts, index, axis=0).max(axis=0, initial=-np.inf)
+        margin = np.clip(log_parts[index] - rivals, -LARGEST_MARGIN, LARGEST_MARGIN)
+        u = mixture.charts[index].to_cube(plane.position)
+        cuts.append(cut_segments(forest, index, mesh, plane.coordinates, u, margin))
+        field = margin.reshape(side, side)
+        ax.contourf(x, y, field, [0, 2 * LARGEST_MARGIN], colors=[shade], alpha=0.13)
+        if margin.min() < 0:
+            ax.contour(x, y, field, [0], colors="white", linewidths=1.2)
+        # With few leaves, faint lines still show the chart: its cube's grid, or in a slice its density.
+        guides = [(u[:, axis], CUBE_LINES) for axis in (0, 1)] if forest.ndim == 2 else []
+        guides = guides or [(log_parts[index] - log_parts[index].max(), DENSITY_LEVELS)]
+        for values, levels in guides if np.sum(forest.leaf_roots == index) < 50 else []:
+            masked = np.ma.masked_where(field < 0, values.reshape(side, side))
+            ax.contour(x, y, masked, levels, colors=[shade], linewidths=0.5, linestyles="solid", alpha=0.6)
+    ax.scatter(*plane.points.T, s=2.5, color=INK, alpha=0.4, linewidths=0, zorder=2, rasterized=True)
+    segments = np.concatenate(cuts)
+    lines = LineCollection(list(segments), colors=INK, linewidths=_line_width(len(segments) / 20), zorder=3)
+    lines.set(capstyle="round", rasterized=len(segments) > MOST_VECTOR_SEGMENTS, gid="leaves")
+    ax.add_collection(lines)
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+
+
+def _shades(mixture: Mixture, owner: Array) -> list[tuple[str, int]]:
+    """The charts that show, each with a colour, the heaviest first."""
+    shown = sorted(np.unique(owner).tolist(), key=lambda index: -mixture.log_weights[index])
+    return [(colour(rank), index) for rank, index in enumerate(shown)]
+
+
+def _line_width(crowding: float) -> float:
+    return float(np.clip(3 / (1 + crowding) ** 0.3, 0.2, 0.8))
