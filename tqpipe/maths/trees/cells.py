@@ -11,7 +11,7 @@ import numpy as np
 from tqpipe.arrays import Array, log_of
 from tqpipe.errors import SettingError, TQError
 
-MAX_OBLIQUE_DIMENSION = 5
+MAX_OBLIQUE_DIMENSION = 6
 _SMALLEST = np.finfo(float).tiny
 _ON_PLANE = 1e-14
 
@@ -33,8 +33,7 @@ class Cut(NamedTuple):
 def within(low: Array, high: Array, unit: Array) -> Array:
     """Scale unit points into boxes. Rounding must not carry one over a cut or onto a face of the cube."""
     u = low + unit * (high - low)
-    outside = (u >= high) | (u <= 0)
-    if outside.any():
+    if np.count_nonzero((u >= high) | (u <= 0)):
         u = np.maximum(np.minimum(u, np.nextafter(high, 0)), _SMALLEST)
     return np.asarray(u)
 
@@ -55,7 +54,8 @@ class Box:
 
     @property
     def log_volume(self) -> float:
-        return float(log_of(self.high - self.low).sum())
+        widths = (self.high - self.low).tolist()
+        return sum(map(math.log, widths)) if min(widths) > 0 else -math.inf
 
     @property
     def centroid(self) -> Array:
@@ -136,7 +136,8 @@ class Polytope:
         share = height[inside, None] / (height[inside, None] - height[outside])
         kept = self.vertices[inside]
         crossings = kept[:, None] + share[..., None] * (self.vertices[outside] - kept[:, None])
-        centre, stretch = _round_frame(np.vstack([kept, crossings.mean(axis=0), crossings.mean(axis=1)]))
+        span = np.vstack([self.vertices[~outside], crossings.mean(axis=0), crossings.mean(axis=1)])
+        centre, stretch = _round_frame(span)
         faces = np.vstack([self.faces, face])
         local = np.column_stack([faces[:, :-1] @ stretch.T, faces[:, :-1] @ centre + faces[:, -1]])
         local /= np.linalg.norm(local[:, :-1], axis=1, keepdims=True)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -135,7 +136,7 @@ class Forest:
         )
         threshold = np.append(self.threshold, np.full(new, np.nan))
         normal = None
-        if self.normal is not None or any(np.ndim(cut.direction) for cut in cuts.values()):
+        if self.normal is not None or not all(isinstance(cut.direction, int) for cut in cuts.values()):
             normal = np.zeros((old + new, self.ndim))
             normal[:old] = np.eye(self.ndim + 1, self.ndim)[self.axis] if self.normal is None else self.normal
         for child, (node, cut) in zip(range(old, old + new, 2), cuts.items(), strict=True):
@@ -177,5 +178,5 @@ class Forest:
 
 def members(group: Array, n_groups: int) -> list[Array]:
     """The rows that belong to each group."""
-    ends = np.cumsum(np.bincount(group, minlength=n_groups))
-    return np.split(np.argsort(group, kind="stable"), ends[:-1])
+    rows, ends = np.argsort(group, kind="stable"), np.cumsum(np.bincount(group, minlength=n_groups))
+    return [rows[start:end] for start, end in pairwise([0, *ends.tolist()])]

@@ -9,7 +9,6 @@ from tqpipe.maths.trees.forest import Forest
 from tqpipe.maths.trees.refine import Evaluate
 
 MIN_POINTS = 4  # the variance of the integral is finite from here up
-MAX_POINTS = 256  # of one fit, whose cost is cubic; a leaf with more calls gets several fits
 _LENGTHS = 9
 _NUGGET = 1e-8
 
@@ -56,9 +55,14 @@ def gp_integrals(points: Array, values: Array) -> tuple[Array, Array]:
 
 
 def integrate_by_gp(
-    forest: Forest, evaluate: Evaluate, calls: int, each: int, rng: np.random.Generator
+    forest: Forest,
+    evaluate: Evaluate,
+    calls: int,
+    each: int,
+    rng: np.random.Generator,
+    largest_fit: int = 256,
 ) -> LeafIntegrals:
-    """Fit every leaf on `each` fresh points."""
+    """Fit every leaf on `each` fresh points. The cost is cubic, so past `largest_fit` it fits several."""
     from scipy.stats import qmc
 
     if forest.normal is not None:
@@ -71,7 +75,7 @@ def integrate_by_gp(
     require_calls("gp", calls, n_leaves, MIN_POINTS)
     if each < MIN_POINTS:
         raise SettingError(f"The gp rule needs points_per_leaf of at least {MIN_POINTS}.", "points_per_leaf")
-    fits = -(-each // MAX_POINTS)
+    fits = -(-each // largest_fit)
     size = each // fits
     # All leaves share one design, so one factorisation serves them all. Each turns it by its own symmetry of
     # the cube, which the kernel cannot see, so that their errors do not line up.

@@ -11,7 +11,7 @@ from tqpipe.arrays import Array
 from tqpipe.errors import SettingError, suggest
 from tqpipe.maths.trees.cells import Cell, Cut
 from tqpipe.maths.trees.forest import LEAF, Forest, members
-from tqpipe.maths.trees.splits import linear, minsse_cut
+from tqpipe.maths.trees.splits import cut_between, linear, minsse_cut
 
 Evaluate = Callable[[Array, Array], Array]
 """The log integrand at points `u` (n, d) of the trees `root` (n,); one call a point."""
@@ -29,6 +29,7 @@ class _Leaf(NamedTuple):
     root: int
     cell: Cell
     rows: Array
+    varied: bool  # whether it holds points at two places or more
 
 
 def refine_forest(
@@ -45,25 +46,31 @@ def refine_forest(
 ) -> Forest:
     """Take the `batch` worst leaves, evaluate a uniform point in each, cut each by MinSSE, and repeat.
 
-    "range" ranks leaves by the range of their values, and by default takes one at a time, as the paper
-    does. "volume_range" and "volume_spread" multiply the range or the standard deviation by the volume.
-    A leaf whose points all coincide has no range of its own, and takes that of its parent.
+    "range" ranks leaves by the range of their values, largest leaf first among equals, and by default
+    takes one at a time, as the paper does. "volume_range" and "volume_spread" multiply the range or the
+    standard deviation by the volume; for them, a leaf with only one point takes its parent's spread.
     """
     if priority not in PRIORITIES:
         raise SettingError(f"There is no priority {priority!r}. {suggest(priority, PRIORITIES)}", "priority")
     if batch is None:
         batch = 1 if priority == "range" else math.ceil(calls / _ROUNDS)
-    used = len(u)
     queue = _Queue(forest, root, u, log_y, priority, calls)
-    while used < len(queue.u):
-        taken = [heapq.heappop(queue.heap) for _ in range(min(batch, len(queue.heap), len(queue.u) - used))]
-        fresh = slice(used, used + len(taken))
-        unit = rng.random((len(taken), 1, forest.ndim))
-        queue.u[fresh] = [leaf.cell.place(point, rng)[0] for leaf, point in zip(taken, unit, strict=True)]
-        queue.log_y[fresh] = evaluate(np.array([leaf.root for leaf in taken]), queue.u[fresh].copy())
-        for row, leaf in enumerate(taken, used):
-            queue.split(leaf, np.append(leaf.rows, row))
-        used = fresh.stop
+    placed, total = len(u), len(u) + calls
+    waiting: list[int] = []
+    while placed < total:
+        taken = [heapq.heappop(queue.heap) for _ in range(min(batch, len(queue.heap), total - placed))]
+        first, placed = placed, placed + len(taken)
+        for row, leaf in enumerate(taken, first):
+            queue.u[row] = leaf.cell.place(rng.random((1, forest.ndim)), rng)
+            waiting.append(leaf.root)
+        # Parting a lone point from a new one gives two ranges of zero, whatever the new value. Such calls
+        # wait and go together, which changes no result and lets workers share them.
+        if priority != "range" or placed == total or any(leaf.varied for leaf in taken):
+            fresh = slice(placed - len(waiting), placed)
+            queue.log_y[fresh] = evaluate(np.array(waiting), queue.u[fresh].copy())
+            waiting.clear()
+        for row, leaf in enumerate(taken, first):
+            queue.split(leaf, row)
     return forest.extended(queue.cuts)
 
 
@@ -74,82 +81,78 @@ class _Queue:
         self, forest: Forest, root: Array, u: Array, log_y: Array, priority: str, calls: int
     ) -> None:
         self.u = np.vstack([u, np.empty((calls, forest.ndim))])
-        self.log_y = np.append(log_y, np.empty(calls))
-        self.priority = priority
+        self.log_y = np.append(log_y, np.full(calls, np.nan))
+        self.by_volume, self.deviation = priority != "range", priority == "volume_spread"
         self.cuts: dict[int, Cut] = {}
         self.n_nodes = len(forest.left)
-        leaf = forest.locate(root, u)
-        log_spread = _inherited_log_spreads(forest, leaf, u, log_y, priority == "volume_spread")
+
+        leaves, leaf = forest.leaves, forest.locate(root, u)
+        some_row = np.zeros(len(leaves), dtype=int)
+        some_row[leaf] = np.arange(len(leaf))
+        varied = np.bincount(leaf, (u != u[some_row[leaf]]).any(axis=1), len(leaves)) > 0
+        log_spread, parent = _log_spreads(forest, leaves[leaf], log_y, self.deviation)
         log_volume = forest.log_volumes()
-        log_priority = log_spread if priority == "range" else log_spread + log_volume
-        columns = (-log_priority, -log_volume, forest.leaves, forest.leaf_roots)
-        rows = members(leaf, len(forest.leaves))
-        self.heap = list(map(_Leaf, *(column.tolist() for column in columns), forest.cells, rows))
+        log_priority = np.where(varied, log_spread[leaves], -np.inf)
+        if self.by_volume:
+            log_priority = np.where(varied, log_priority, log_spread[parent[leaves]]) + log_volume
+            log_priority[~varied & (leaves < forest.n_roots)] = (
+                np.inf
+            )  # a whole root, and nothing known of it
+        columns = (column.tolist() for column in (-log_priority, -log_volume, leaves, forest.leaf_roots))
+        self.heap = list(map(_Leaf, *columns, forest.cells, members(leaf, len(leaves)), varied.tolist()))
         heapq.heapify(self.heap)
 
-    def split(self, leaf: _Leaf, rows: Array) -> None:
-        u = self.u[rows]
-        y, log_unit = linear(self.log_y[rows])
-        cut = minsse_cut(u, y)
-        if cut is None:
-            # A first point says nothing of the range; a leaf too small to hold a second is finished.
-            rank = leaf.minus_log_priority if len(rows) == 1 else math.inf
-            heapq.heappush(self.heap, leaf._replace(rows=rows, minus_log_priority=rank))
-            return
+    def split(self, leaf: _Leaf, new_row: int) -> None:
+        new = np.array([new_row])
+        rows = np.concatenate([leaf.rows, new])
+        if len(leaf.rows) == 0:
+            return heapq.heappush(self.heap, leaf._replace(rows=rows))
+        if leaf.varied:
+            cut = minsse_cut(self.u[rows], linear(self.log_y[rows])[0])
+        else:
+            cut = cut_between(self.u[rows[0]], self.u[new_row])
+        if cut is None:  # too small to hold two different points
+            finished = leaf._replace(rows=rows, minus_log_priority=math.inf, minus_log_volume=math.inf)
+            return heapq.heappush(self.heap, finished)
         self.cuts[leaf.node] = cut
-        left = cut.goes_left(u)
-        whole = self._log_spread(y) + log_unit
-        for cell, side in zip(leaf.cell.divided(cut), (left, ~left), strict=True):
-            inside = rows[side]
-            log_priority, log_volume = whole, cell.log_volume
-            if len(inside) > 1 and (u[side] != u[side][0]).any():
-                own, own_unit = linear(self.log_y[inside])
-                log_priority = self._log_spread(own) + own_unit
-            if self.priority != "range":
+        left = cut.goes_left(self.u[rows])
+        inherited = self._log_spread(rows) if self.by_volume else -math.inf
+        for cell, inside in zip(leaf.cell.divided(cut), (rows[left], rows[~left]), strict=True):
+            varied = leaf.varied and bool((self.u[inside] != self.u[inside[0]]).any())
+            log_volume = cell.log_volume
+            log_priority = self._log_spread(inside) if varied else inherited
+            if self.by_volume:
                 log_priority += log_volume
             heapq.heappush(
-                self.heap, _Leaf(-log_priority, -log_volume, self.n_nodes, leaf.root, cell, inside)
+                self.heap, _Leaf(-log_priority, -log_volume, self.n_nodes, leaf.root, cell, inside, varied)
             )
             self.n_nodes += 1
 
-    def _log_spread(self, y: Array) -> float:
-        spread = y.std() if self.priority == "volume_spread" else y.max() - y.min()
-        return math.log(spread) if spread > 0 else -math.inf
+    def _log_spread(self, rows: Array) -> float:
+        y, log_unit = linear(self.log_y[rows])
+        spread = y.std() if self.deviation else y.max() - y.min()
+        return math.log(spread) + log_unit if spread > 0 else -math.inf
 
 
-def _inherited_log_spreads(forest: Forest, leaf: Array, u: Array, log_y: Array, deviation: bool) -> Array:
-    """The log range or standard deviation in each leaf, or in its parent if its points all coincide."""
-    node = forest.leaves[leaf]
+def _log_spreads(forest: Forest, node: Array, log_y: Array, deviation: bool) -> tuple[Array, Array]:
+    """The log range or standard deviation under every node, from points in leaf nodes; and its parent."""
     size = len(forest.left)
-    count = np.bincount(node, minlength=size)
-    top, bottom = np.full(size, -np.inf), np.full(size, np.inf)
+    top, bottom = np.full(size, np.finfo(float).min), np.full(size, np.inf)
     np.maximum.at(top, node, log_y)
     np.minimum.at(bottom, node, log_y)
-    unit = np.where(top > -np.inf, top, np.finfo(float).min)
-    y = np.exp(log_y - unit[node])
-    total, squares = (np.bincount(node, power, size).astype(float) for power in (y, y * y))
+    y = np.exp(log_y - top[node])
+    powers = np.arange(3)[:, None]
+    moments = np.array([np.bincount(node, y**power, size) for power in range(3)], dtype=float)
     parent = np.arange(size)
-    for nodes in reversed(list(forest.levels())):
-        nodes = nodes[forest.left[nodes] != LEAF]
+    for level in reversed(list(forest.levels())):
+        nodes = level[forest.left[level] != LEAF]
         children = np.stack([forest.left[nodes], forest.right[nodes]])
         parent[children] = nodes
-        unit[nodes], bottom[nodes] = unit[children].max(axis=0), bottom[children].min(axis=0)
-        factor = np.exp(unit[children] - unit[nodes])
-        count[nodes] = count[children].sum(axis=0)
-        total[nodes] = (total[children] * factor).sum(axis=0)
-        squares[nodes] = (squares[children] * factor**2).sum(axis=0)
-
-    one_of_its_points = np.zeros(size, dtype=int)
-    one_of_its_points[node] = np.arange(len(node))
-    varied = np.bincount(node, (u != u[one_of_its_points[node]]).any(axis=1), size) > 0
-    source = np.where(varied, np.arange(size), parent)[forest.leaves]
-    count, total, squares, unit, bottom = (array[source] for array in (count, total, squares, unit, bottom))
-    with np.errstate(all="ignore"):
-        spread = (
-            np.sqrt(np.maximum(squares / count - (total / count) ** 2, 0))
-            if deviation
-            else -np.expm1(bottom - unit)
+        top[nodes], bottom[nodes] = top[children].max(axis=0), bottom[children].min(axis=0)
+        moments[:, nodes] = sum(
+            moments[:, side] * np.exp(top[side] - top[nodes]) ** powers for side in children
         )
-        log_spread = np.where(total > 0, np.log(spread) + unit, -np.inf)
-    # An unsplit root with one point or none is unknown ground, and goes first.
-    return np.where((source == forest.leaves) & ~varied[forest.leaves], np.inf, log_spread)
+    count, total, squares = moments
+    with np.errstate(all="ignore"):
+        spread = np.sqrt(squares / count - (total / count) ** 2) if deviation else -np.expm1(bottom - top)
+        return np.where((total > 0) & (spread > 0), np.log(spread) + top, -np.inf), parent

@@ -11,6 +11,8 @@ from tqpipe.errors import SettingError
 from tqpipe.maths.trees.cells import Cut, check_oblique_dimension
 from tqpipe.maths.trees.forest import Forest, members
 
+_TIED = 1 - 1e-10  # gains this near the best are equal to it but for rounding
+
 
 class SplitRule(Protocol):
     """Chooses where to cut one container; the builder does the rest.
@@ -52,7 +54,7 @@ class ObliqueSplit:
         ranked, gain = _cut_gains(heights, values, self.min_leaf_points)
         gap = np.where(gain >= 0, rng.random(gain.shape), -1).argmax(axis=0)
         offered = gain[gap, np.arange(self.pool)]
-        best = int(offered.argmax())
+        best = int(np.argmax(offered >= offered.max() * _TIED))
         if offered[best] < 0:
             return None
         threshold = ranked[gap[best] : gap[best] + 2, best].mean() + u[0] @ normals[best]
@@ -63,18 +65,21 @@ class ObliqueSplit:
 
 def minsse_cut(u: Array, values: Array) -> Cut | None:
     """One MinSSE cut, as the compiled kernel chooses it: among equal gains, the widest gap."""
-    if len(u) < 2:
-        return None
-    if len(u) == 2:
-        axis = int(np.abs(u[0] - u[1]).argmax())
-        below, above = sorted(u[:, axis].tolist())
-    else:
-        ranked, gain = _cut_gains(u, values, 1)
-        widths = np.where(gain >= gain.max() * (1 - 1e-10), ranked[1:] - ranked[:-1], 0)
-        gap, axis = divmod(int(widths.argmax()), u.shape[1])
-        below, above = ranked[gap : gap + 2, axis].tolist()
+    ranked, gain = _cut_gains(u, values, 1)
+    widths = np.where(gain >= gain.max() * _TIED, ranked[1:] - ranked[:-1], 0)
+    gap, axis = divmod(int(widths.argmax()), u.shape[1])
+    return _midway(axis, ranked[gap, axis], ranked[gap + 1, axis])
+
+
+def cut_between(one: Array, other: Array) -> Cut | None:
+    """The cut that parts two points across their widest gap."""
+    axis = int(np.abs(one - other).argmax())
+    return _midway(axis, *sorted((one[axis], other[axis])))
+
+
+def _midway(axis: int, below: float, above: float) -> Cut | None:
     middle = 0.5 * (below + above)
-    return Cut(axis, middle if middle > below else above) if below < above else None
+    return Cut(axis, float(middle if middle > below else above)) if below < above else None
 
 
 def _cut_gains(heights: Array, values: Array, min_leaf_points: int) -> tuple[Array, Array]:
