@@ -9,8 +9,8 @@ import numpy as np
 from scipy import optimize, special
 
 import tqpipe as tq
-from recipes.benchmarks.cases.case import Array
 from recipes.benchmarks.cases.densities import LOG_ROOT_2PI, Affine, Normal, log_standard_normal
+from tqpipe.arrays import Array
 
 
 class Unbounded:
@@ -32,7 +32,7 @@ class Unbounded:
 
     def from_x(self, x: Array) -> Array:
         if self.log_prior is None:
-            return self.prior.to_normal(self.prior.to_position(x))
+            return np.asarray(self.prior.to_normal(self.prior.to_position(x)))
         y = (x - self.edge) / self.span
         return np.select(self.kinds, [special.ndtri(y), np.log(np.abs(y))], y)
 

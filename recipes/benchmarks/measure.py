@@ -70,8 +70,9 @@ def measure(run: Run) -> dict[str, Any]:
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     if 0 < run.budget < task.calls:
         raise RuntimeError(f"{run} made {task.calls} calls, which is over its budget.")
+    error = estimate.log_z - case.log_z if np.isfinite(estimate.log_z) else np.nan
     return {
-        "error": float(f"{estimate.log_z - case.log_z:.4g}"),
+        "error": float(f"{error:.4g}"),
         "stated": float(f"{estimate.log_z_err:.4g}"),
         "reliable": estimate.reliable,
         "calls": task.calls,

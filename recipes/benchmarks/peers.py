@@ -1,4 +1,4 @@
-"""Other libraries, each set up as its own documentation advises. The nested samplers stop by themselves."""
+"""Other libraries, set up as docs/benchmarks.md describes. The nested samplers stop by themselves."""
 
 import logging
 from collections.abc import Iterator
@@ -6,9 +6,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
+import tqpipe as tq
 from recipes.benchmarks.bridge import Unbounded
-from recipes.benchmarks.cases.case import Array
 from recipes.benchmarks.task import Estimate, Task
+from tqpipe.arrays import Array
+from tqpipe.baselines.vegas import Vegas
 
 
 def periodic_axes(task: Task) -> Array | None:
@@ -77,27 +79,9 @@ def run_ultranest(task: Task) -> Estimate:
 
 
 def run_vegas(task: Task) -> Estimate:
-    """Train on half the budget, then average iterations on the frozen map, over the prior's cube.
-
-    vegas works on linear values, so as a favour the integrand is scaled by the true evidence.
-    """
-    import vegas
-
-    scale, iterations = task.case.log_z, 10
-
-    def integrand(u: Array) -> Array:
-        inside = np.clip(u, 1e-16, 1 - 1e-16)
-        return np.asarray(np.exp(task.problem.function(task.case.from_unit(inside)) - scale))
-
-    uniform = np.random.default_rng(task.seed).random
-    integrator = vegas.Integrator([(0, 1)] * task.problem.ndim, ran_array_generator=uniform)
-    batched = vegas.lbatchintegrand(integrand)
-    half = task.budget // 2 - 1  # each call first probes one point
-    integrator(batched, nitn=iterations, neval=half // iterations)
-    result = integrator(batched, nitn=5, neval=half // 5, adapt=False)
-    if not result.mean > 0:
-        return Estimate(np.nan, np.nan, note="The estimate was zero.")
-    return Estimate(scale + np.log(result.mean), result.sdev / result.mean)
+    """Train on half the budget, then average iterations on the frozen map."""
+    result = tq.Recipe(Vegas(training=10, iterations=10), budget=task.budget).run(task.problem, task.seed)
+    return Estimate(result.log_z, result.log_z_err)
 
 
 def run_morphz(task: Task) -> Estimate:

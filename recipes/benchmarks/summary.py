@@ -1,12 +1,12 @@
 """Statistics of stored rows, and their Markdown."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-Rows = pd.DataFrame
+Rows: TypeAlias = pd.DataFrame
 ABSENT = "–"
 
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from recipes.benchmarks.cases.case import Array, Case
+from recipes.benchmarks.cases.case import Case
 from recipes.benchmarks.cases.traps import Samples
+from tqpipe.arrays import Array
 
 
 class Estimate(NamedTuple):

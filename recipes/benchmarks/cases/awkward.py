@@ -6,7 +6,7 @@ import numpy as np
 from scipy import integrate, special, stats
 
 import tqpipe as tq
-from recipes.benchmarks.cases.case import Array, Case, in_box, rejection
+from recipes.benchmarks.cases.case import Case, in_box, rejection
 from recipes.benchmarks.cases.densities import (
     LOG_ROOT_2PI,
     Affine,
@@ -22,6 +22,7 @@ from recipes.benchmarks.cases.densities import (
     rotation,
     sphere_normal,
 )
+from tqpipe.arrays import Array
 
 GROUP = "awkward"
 

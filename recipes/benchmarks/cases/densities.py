@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from recipes.benchmarks.cases.case import Array, Density
+from recipes.benchmarks.cases.case import Density
+from tqpipe.arrays import Array
 
 LOG_ROOT_2PI = 0.5 * float(np.log(2 * np.pi))
 
@@ -73,7 +74,7 @@ class Affine:
         return self.base.log_pdf((x - self.centre) @ self.inverse.T) - self.log_determinant
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
-        return self.centre + self.base.draw(n, rng) @ self.matrix.T
+        return np.asarray(self.centre + self.base.draw(n, rng) @ self.matrix.T)
 
 
 def sphere_normal(ndim: int, centre: ArrayLike, sd: float) -> Affine:
@@ -122,7 +123,7 @@ class Banana:
 
     def log_pdf(self, x: Array) -> Array:
         a, b = x[:, ::2], x[:, 1::2]
-        return log_standard_normal(np.hstack([a, 2 * (b - a * a)])) + self.ndim / 2 * np.log(2.0)
+        return log_standard_normal(np.hstack([a, 2 * (b - a * a)])) + self.ndim / 2 * float(np.log(2))
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         x = rng.standard_normal((n, self.ndim))

@@ -10,8 +10,9 @@ import numpy as np
 from scipy import optimize, special, stats
 
 import tqpipe as tq
-from recipes.benchmarks.cases.case import Array, Case, Draw, rejection
+from recipes.benchmarks.cases.case import Case, Draw, rejection
 from recipes.models import bod, eight_schools, pima, radiata
+from tqpipe.arrays import Array
 
 
 def radiata_case(model: str, group: str, log_z: float, **details: Any) -> Case:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from recipes.benchmarks.cases.case import Array, Case, draw_stream, in_box
+from recipes.benchmarks.cases.case import Case, draw_stream, in_box
 from recipes.benchmarks.cases.densities import Affine, Ball, Independent, Mixture, sphere_normal
+from tqpipe.arrays import Array
 
 
 def needle_cases() -> list[Case]:

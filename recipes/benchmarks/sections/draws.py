@@ -37,8 +37,8 @@ def from_draws(rows: Rows, name: str, method: str = "tqpipe") -> Rows:
 
 def gain(rows: Rows, name: str) -> float:
     """Return how many times larger the better bridge's RMS error is than tqpipe's."""
-    ours, *bridges = (rms(from_draws(rows, name, method)) for method in METHODS)
-    return float(np.fmin(*bridges) / max(ours, 1e-300))
+    ours, normal, warped = (rms(from_draws(rows, name, method)) for method in METHODS)
+    return float(np.fmin(normal, warped) / max(ours, 1e-300))
 
 
 def line(rows: Rows, name: str) -> list[object]:

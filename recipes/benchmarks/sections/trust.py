@@ -48,9 +48,9 @@ def line(label: str, rows: Rows) -> list[object]:
 
 def plot(reliable: Rows) -> Figure:
     figure = Figure(figsize=(6.5, 3.4), layout="constrained")
-    axes, edges = figure.subplots(), np.linspace(-6, 6, 37)
+    axes = figure.subplots()
     scores = (reliable["error"] / reliable["stated"]).clip(-5.9, 5.9)
-    axes.hist(scores, edges, color=COLOURS["tqpipe"], label="Runs marked reliable")
+    axes.hist(scores, bins=36, range=(-6, 6), color=COLOURS["tqpipe"], label="Runs marked reliable")
     grid = np.linspace(-6, 6, 200)
     axes.plot(grid, stats.norm.pdf(grid) * len(scores) / 3, "k", label="Standard normal")
     axes.set(xlabel="True error / stated error (the end bins hold all beyond)", ylabel="Runs")
