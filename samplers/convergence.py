@@ -12,6 +12,8 @@ from tqpipe.arrays import Array
 
 _FEWEST_STEPS = 20
 _FEWEST_DRAWS = 50
+# A walker that has not yet forgotten its start counts as little more than one draw.
+_FEWEST_DRAWS_A_WALKER = 1.4
 
 
 def burn_in_steps(log_target: Array) -> int:
@@ -40,7 +42,8 @@ def judge(chain: Array, log_target: Array) -> tuple[dict[str, Any], list[str]]:
             f"{stuck.sum()} of emcee's {walkers} walkers are stuck: they do not move, or stay far below the "
             "rest. Raise budget, reparameterise the model, or use sampler='tempered'."
         )
-    if steps < _FEWEST_STEPS or (draws < _FEWEST_DRAWS and stuck.mean() < 0.5) or _climbing(sound):
+    few = draws < max(_FEWEST_DRAWS, _FEWEST_DRAWS_A_WALKER * sound.shape[1])
+    if steps < _FEWEST_STEPS or (few and stuck.mean() < 0.5) or _climbing(sound):
         reason = "were still climbing" if _climbing(sound) else f"hold about {draws:.0f} independent draws"
         warnings.append(
             f"emcee's chain is too short: the {steps} steps after burn-in {reason}. "

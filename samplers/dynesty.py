@@ -126,7 +126,7 @@ class Dynesty(Settings):
             raise SettingError(f"Dynesty: nlive must be over {2 * ndim} for {ndim} parameters.", "nlive")
         if calls < nlive:
             raise BudgetError(f"dynesty cannot start {nlive} live points with {calls:,} calls. Raise budget.")
-        options = {
+        options: dict[str, Any] = {
             "nlive": nlive,
             "bound": self.bound,
             "sample": method,
@@ -145,10 +145,11 @@ class Dynesty(Settings):
         import dynesty
 
         kind = dynesty.DynamicNestedSampler if self.dynamic else dynesty.NestedSampler
-        sampler, shortfall = None, None
+        sampler: Any = None
+        shortfall = None
         try:
             sampler = kind(cube.ask, np.array, cube.evaluator.problem.ndim, rstate=rng, pool=cube, **options)
-            # dynesty's wrapper would print a traceback for each proposal that the last call leaves unfinished.
+            # dynesty's wrapper would print a traceback for each proposal left unfinished at the end.
             sampler.loglikelihood.loglikelihood = cube.ask
             steps = sampler.sample_initial if self.dynamic else sampler.sample
             for step in steps(dlogz=self.dlogz, save_bounds=False):

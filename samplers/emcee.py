@@ -19,7 +19,7 @@ _START_SHARE = 0.4
 
 
 class Emcee(Settings):
-    """Half of the `walkers` are evaluated at a time. `burn_in` is a share of the steps; by default, measured."""
+    """Half of the `walkers` are called at a time. `burn_in`, a share of the steps, is measured if None."""
 
     walkers: int | None = Field(None, ge=4)
     moves: Literal["mixed", "stretch"] = "mixed"
@@ -48,7 +48,8 @@ class Emcee(Settings):
             raise SettingError(f"Emcee: walkers must be at least {fewest} for {ndim} parameters.", "walkers")
         if calls < 5 * walkers:
             raise BudgetError(
-                f"emcee needs at least {5 * walkers:,} calls for {walkers} walkers, but has {calls:,}. Raise budget."
+                f"emcee needs at least {5 * walkers:,} calls for {walkers} walkers, but has {calls:,}. "
+                "Raise budget."
             )
         return walkers
 

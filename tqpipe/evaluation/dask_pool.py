@@ -67,6 +67,7 @@ class DaskPool(Pool):
             self._client.unregister_worker_plugin(token)
 
     def check(self) -> None:
+        super().check()
         self.width()
         if not self._threads and time.monotonic() - self._manned > _DESERTED_SECONDS:
             raise TQError(
@@ -74,6 +75,7 @@ class DaskPool(Pool):
             )
 
     def close(self, failed: bool) -> None:
+        super().close(failed)
         if self._owned:
             self._client.close()
 

@@ -26,7 +26,7 @@ class Pool:
     deaths: tuple[type[BaseException], ...] = (BrokenExecutor,)
 
     def __init__(self, executor: Any) -> None:
-        self.executor = executor
+        self.executor, self._closed = executor, False
         self.in_process = isinstance(executor, ThreadPoolExecutor)
 
     def width(self) -> int:
@@ -35,6 +35,7 @@ class Pool:
         return next((count for count in counts if isinstance(count, int) and count > 0), 64)
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        self.check()
         try:
             future: Future[Any] = self.executor.submit(function, *arguments)
         except RuntimeError as error:
@@ -51,10 +52,13 @@ class Pool:
         """Undo `offer`."""
 
     def check(self) -> None:
-        """Called while tasks are awaited; raises if they can never finish."""
+        """Raises if there is no point in waiting for tasks."""
+        if self._closed:
+            raise TQError("The run was stopped.")
 
     def close(self, failed: bool) -> None:
         """Release what tqpipe opened. The user's executor stays open."""
+        self._closed = True
 
 
 class LocalPool(Pool):
@@ -64,7 +68,7 @@ class LocalPool(Pool):
 
     def __init__(self, workers: int) -> None:
         super().__init__(None)
-        self._workers, self._closed = workers, False
+        self._workers = workers
         self._parcels: dict[str, Parcel] = {}
         self._lock = threading.Lock()
 
@@ -73,8 +77,7 @@ class LocalPool(Pool):
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         with self._lock:
-            if self._closed:
-                raise TQError("The run was stopped, and its workers with it.")
+            self.check()
             self.executor = self.executor or self._start()
             try:
                 future: Future[Any] = self.executor.submit(function, *arguments)
@@ -97,7 +100,7 @@ class LocalPool(Pool):
 
     def close(self, failed: bool) -> None:
         with self._lock:
-            self._closed = True
+            super().close(failed)
         if self.executor is not None:
             self.executor.shutdown(kill_workers=failed)
 
