@@ -118,6 +118,16 @@ def test_a_change_at_the_peak_alone_is_caught_within_the_budget(cache, tmp_path)
     assert (cached(result), len(calls)) == ([False, False], 100)
 
 
+def test_a_prior_that_reads_an_undeclared_file_recomputes(cache, tmp_path):
+    file, hits = tmp_path / "width", []
+    file.write_text("1")
+    problem = tq.Problem(lambda x: -x[0], prior_transform=lambda u: u * float(file.read_text()), names=["a"])
+    for width in "112":
+        file.write_text(width)
+        hits.append(cached(toy.recipe().run(problem, 1, cache=cache))[0])
+    assert hits == [False, True, False]
+
+
 def test_a_memo_filled_by_the_run_is_the_same_model(cache):
     memo = {}
     problem = toy.problem(lambda x: memo.setdefault(x[0], -(x[0] ** 2)))

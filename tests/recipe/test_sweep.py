@@ -14,6 +14,7 @@ def test_each_cell_is_the_run_that_its_labels_name(tmp_path):
     alone = toy.recipe(power=2.5).run(models[1], 1)
     cell = sweep.sel({"model": "Laplace", "Average.power": 2.5, "seed": 1})
     assert sweep["log_z"].shape == (2, 2, 3)
+    assert sweep.attrs["recipe"] == [{"stage": "Draw", "calls": 40}, {"stage": "Average"}]
     assert (cell["log_z"], cell["n_calls"], cell["reliable"]) == (alone.log_z, 100, alone.reliable)
     with ThreadPoolExecutor(3) as executor:
         assert toy.recipe().sweep(None, over, executor=executor, cache=tmp_path).identical(sweep)

@@ -21,6 +21,8 @@ from tqpipe.settings import Settings
 
 Contents = tuple[object, Iterable[Any]]
 
+_LONG = 100
+_CELLS = {float, int, bool, str, type(None)}
 _WITHOUT_DATA = (type(threading.Lock()), type(threading.RLock()), logging.Logger)
 
 
@@ -28,7 +30,7 @@ def contents(value: Any) -> Contents:
     """Raises if the value cannot be looked into."""
     kind = type(value)
     if kind in (list, tuple):
-        if set(map(type, value)) <= {float, int, bool}:
+        if len(value) > _LONG and _is_plain_table(value):
             with suppress(ValueError):  # An integer too long to print.
                 return (repr(value),), ()
         return kind.__name__, value
@@ -67,6 +69,15 @@ def contents(value: Any) -> Contents:
     if value is os.environ:
         raise TypeError("the environment differs from one shell to the next")
     return _as_pickle_sees_it(value)
+
+
+def _is_plain_table(items: Any) -> bool:
+    """Whether these are plain values or rows of them, which `repr` covers far faster than a walk would."""
+    cells: list[Any] = []
+    for item in items:
+        kind = type(item)
+        cells += [*item, *item.values()] if kind is dict else item if kind in (list, tuple) else [item]
+    return set(map(type, cells)) <= _CELLS and not any(type(cell) is str and os.sep in cell for cell in cells)
 
 
 def _array(array: Array) -> Contents:

@@ -88,8 +88,9 @@ class _Walk:
         stack = [_Named(label, value) for label, value in reversed(list(values.items()))]
         while stack:
             self.label, value = stack.pop()
+            held: list[Any] = []
             if id(value) in seen:
-                description, held = seen[id(value)][0], []
+                description = seen[id(value)][0]
             else:
                 description, held = self._look(value)
                 # Python shares equal immutables as it pleases, so their identity must not count.

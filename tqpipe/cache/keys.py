@@ -13,6 +13,7 @@ import xarray as xr
 from tqpipe.cache.fingerprint import Fingerprint, fingerprint
 from tqpipe.cache.netcdf import FORMAT, to_json
 from tqpipe.cache.origins import code_version, file_digest
+from tqpipe.problem.prior import Prior
 from tqpipe.problem.problem import Problem
 from tqpipe.stages.base import Stage
 
@@ -66,7 +67,9 @@ def fingerprint_problem(problem: Problem) -> Fingerprint:
     files = {
         f"the file {path.name} (number {n})": file_digest(path) for n, path in enumerate(problem.files, 1)
     }
-    found = fingerprint({**given, "the problem's class": type(problem), **files})
+    found = fingerprint(
+        {**given, "the problem's class": type(problem), "the prior": _probe(problem.prior), **files}
+    )
     declared = [path.resolve() for path in problem.files]
     undeclared = [
         path
@@ -74,6 +77,14 @@ def fingerprint_problem(problem: Problem) -> Fingerprint:
         if path.suffix != ".py" and not any(map(path.resolve().is_relative_to, declared))
     ]
     return replace(found, paths=tuple(undeclared))
+
+
+def _probe(prior: Prior) -> list[str]:
+    """The prior at a few fixed points, since a prior's functions can depend on unseen things too."""
+    position = prior.from_unit(np.random.default_rng(0).random((4, prior.ndim)))
+    inside = (log_density := prior.log_density(position)) > -np.inf
+    x = prior.to_x(position[inside]).ravel() if inside.any() else []
+    return [f"{value:.10g}" for value in (*log_density, *x)]
 
 
 def _fingerprint_stage(stage: Stage) -> Fingerprint:

@@ -104,6 +104,8 @@ def write_dataset(
         with aside.open("wb") as file:
             file.write(image)
             file.write(_TRAILER.pack(_MARK, zlib.crc32(image)))
+            file.flush()
+            os.fsync(file.fileno())  # The journal is deleted next, so this must outlast a power cut.
         aside.replace(path)
     except OSError as error:
         raise StorageError(

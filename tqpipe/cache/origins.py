@@ -68,7 +68,7 @@ def _distribution_names() -> dict[str, list[str]]:
 def code_version() -> str:
     """A digest of tqpipe's numerical source and libraries, so nobody must remember to raise a number."""
     digest = hashlib.sha256(" ".join(map(metadata.version, _NUMERICAL_LIBRARIES)).encode())
-    files = {}
+    files: dict[Path, Path] = {}
     for package in ("tqpipe", "tqpipe.samplers", "tqpipe.stages"):
         folder = Path(import_module(package).__path__[0])
         prefix = Path(package.partition(".")[2])

@@ -23,7 +23,9 @@ _added_paths: list[str] = []
 
 
 def names_a_file_object(value: object) -> bool:
-    return isinstance(value, str) and bool(match := _REFERENCE.fullmatch(value)) and match[1].endswith(".py")
+    return bool(
+        isinstance(value, str) and (match := _REFERENCE.fullmatch(value)) and match[1].endswith(".py")
+    )
 
 
 class Loader:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from tqpipe.errors import SettingError, TQError, suggest
 from tqpipe.evaluation.pools import open_pool
 from tqpipe.problem.problem import Problem
 from tqpipe.recipe.recipe import Recipe, check_problem, checked_seed
-from tqpipe.recipe.record import plain, versions
+from tqpipe.recipe.record import describe_stage, plain, versions
 from tqpipe.recipe.runner import Resources, plan_steps, run_stages
 from tqpipe.results.result import Result
 
@@ -86,13 +86,13 @@ def sweep(
     seed: int,
     resources: Resources,
 ) -> xr.Dataset:
-    axes = {
+    axes: dict[str, Any] = {
         key: list(each) if isinstance(each, Iterable) and not isinstance(each, str) else each
         for key, each in over.items()
     }
     runs = []
     for cell in grid(axes):
-        model = cell.get("model", problem)
+        model: Any = cell.get("model", problem)
         check_problem(model)
         runs.append(
             Run(cell_label(cell), _with_settings(recipe, cell), model, checked_seed(cell.get("seed", seed)))
@@ -111,17 +111,39 @@ def gather(coords: Mapping[str, list[Any]], runs: list[Run], resources: Resource
         notes |= dict.fromkeys(result.record["notes"])
     shape = [len(values) for values in coords.values()]
     variables = {name: (list(coords), np.reshape(column, shape)) for name, column in columns.items()}
-    return xr.Dataset(variables, coords, {"versions": dict(versions()), "notes": sorted(notes)})
+    return xr.Dataset(
+        variables, coords, {**_in_common(runs), "versions": dict(versions()), "notes": sorted(notes)}
+    )
+
+
+def _in_common(runs: list[Run]) -> dict[str, Any]:
+    """The seed, the budget and the stages' settings, as far as all runs share them."""
+
+    def shared(tables: Sequence[dict[str, Any]]) -> dict[str, Any]:
+        return {
+            key: value
+            for key, value in tables[0].items()
+            if all((key, value) in each.items() for each in tables)
+        }
+
+    common = shared([{"seed": run.seed, "budget": run.recipe.budget} for run in runs])
+    if len({tuple(map(type, run.recipe.stages)) for run in runs}) == 1:
+        described = (map(describe_stage, run.recipe.stages) for run in runs)
+        common["recipe"] = [shared(tables) for tables in zip(*described, strict=True)]
+    return common
 
 
 def run_all(runs: list[Run], resources: Resources) -> Iterator[tuple[int, Result]]:
     """Each run's place and result, as it finishes. With a pool, threads share it and keep it full."""
+    if len(runs) == 1:
+        yield 0, runs[0].result(resources)
+        return
     with ExitStack() as stack:
         pool = stack.enter_context(open_pool(resources.workers, resources.executor))
-        if pool is None or len(runs) == 1:
+        if pool is None:
             for place, run in enumerate(runs):
                 resources.say(f"[{place + 1}/{len(runs)}] {run.label}")
-                yield place, _named_on_failure(run, replace(resources, workers=None, executor=pool))
+                yield place, _named_on_failure(run, resources)
             return
         quiet = replace(resources, workers=None, executor=pool, progress=False)
         threads = ThreadPoolExecutor(min(len(runs), max(2, pool.width()), _MOST_THREADS))
