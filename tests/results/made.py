@@ -1,9 +1,12 @@
 """Results and sweeps built directly from known numbers."""
 
+from functools import cache
+
 import numpy as np
 import xarray as xr
 from scipy import stats
 
+import tqpipe as tq
 from tqpipe.results.result import Result
 
 AWKWARD_NAMES = ["<script>document.title='ran'</script>", r"$\nonsense{x$", "=1+1", "_a/b & c", "$x$"]
@@ -44,3 +47,14 @@ def made_sweep(models=("M1", "M2")):
         {name: (dims, values) for name, values in variables.items()},
         coords={"model": list(models), "budget": [1000, 10_000, 100_000], "seed": [1, 2]},
     )
+
+
+@cache
+def real_run(names=("a", "b"), stop="held_out"):
+    """A correlated normal likelihood under a log-normal and uniform priors, from the real stages."""
+    prior = {name: stats.lognorm(0.5) if index == 0 else (-5, 5) for index, name in enumerate(names)}
+    likelihood = stats.multivariate_normal(np.ones(len(names)), 0.05 * (np.eye(len(names)) + 1))
+    problem = tq.Problem(lambda x: likelihood.logpdf(x).reshape(-1), prior, vectorized=True, name=names[0])
+    tree = tq.TreeBuild(charts="affine", stop=stop, max_leaves=40)
+    recipe = tq.Recipe(tq.Sampler(), tree, tq.Integrate(), tq.Diagnose(), budget=4000)
+    return problem, recipe.run(problem, seed=1)

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba
 
-from tqpipe.arrays import Array
+from tqpipe.arrays import Array, log_sum
 from tqpipe.errors import SettingError
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.trees.forest import Forest
@@ -16,10 +17,12 @@ from tqpipe.plots.source import chosen_axes, holding
 from tqpipe.plots.style import INK, colour, name_axes, prepared
 from tqpipe.problem.problem import Problem
 from tqpipe.results.result import Result
+from tqpipe.stages.layout import read_forest, read_mixture
 
 GRID_SIDE = {1: 4000, 2: 220}
 CUBE_LINES = np.array([0.02, 0.16, 0.5, 0.84, 0.98])
-DENSITY_LEVELS = np.array([-8.0, -4.5, -2.0, -0.5])
+FEW_LEAVES = 8
+FAINTEST = -8.0
 LARGEST_MARGIN = 1e3
 MOST_VECTOR_SEGMENTS = 2000
 
@@ -41,8 +44,6 @@ def partition(
     if len(columns) > 2:
         raise SettingError(f"The partition shows one or two parameters, not {len(columns)}.", "parameters")
     plane = slice_plane(result, list(columns.values()), GRID_SIDE[len(columns)], problem)
-    from tqpipe.stages.layout import read_forest, read_mixture
-
     mixture, forest = read_mixture(dataset), read_forest(dataset)
     log_parts = mixture.log_chart_densities(plane.position) + mixture.log_weights[:, None]
     names = [name if plane.in_parameters else f"position of {name}" for name in columns]
@@ -74,22 +75,25 @@ def _on_plane(ax: Axes, plane: Plane, mixture: Mixture, forest: Forest, log_part
     side = GRID_SIDE[2]
     mesh, (x, y) = triangles(side, side), plane.coordinates.T.reshape(2, side, side)
     log_parts = np.maximum(log_parts, -1e300)
-    cuts = []
+    depth = log_sum(log_parts, axis=0).reshape(side, side)
+    depth -= depth.max()
+    tint, cuts = np.zeros((side, side, 4)), []
     for shade, index in _shades(mixture, log_parts.argmax(axis=0)):
         rivals = np.delete(log_parts, index, axis=0).max(axis=0, initial=-np.inf)
         margin = np.clip(log_parts[index] - rivals, -LARGEST_MARGIN, LARGEST_MARGIN)
         u = mixture.charts[index].to_cube(plane.position)
         cuts.append(cut_segments(forest, index, mesh, plane.coordinates, u, margin))
         field = margin.reshape(side, side)
-        ax.contourf(x, y, field, [0, 2 * LARGEST_MARGIN], colors=[shade], alpha=0.13)
+        tint[field >= 0] = to_rgba(shade)
         if margin.min() < 0:
-            ax.contour(x, y, field, [0], colors="white", linewidths=1.2)
-        # With few leaves, faint lines still show the chart: its cube's grid, or in a slice its density.
-        guides = [(u[:, axis], CUBE_LINES) for axis in (0, 1)] if forest.ndim == 2 else []
-        guides = guides or [(log_parts[index] - log_parts[index].max(), DENSITY_LEVELS)]
-        for values, levels in guides if np.sum(forest.leaf_roots == index) < 50 else []:
-            masked = np.ma.masked_where(field < 0, values.reshape(side, side))
-            ax.contour(x, y, masked, levels, colors=[shade], linewidths=0.5, linestyles="solid", alpha=0.6)
+            ax.contour(x, y, field, [0], colors=[ax.get_facecolor()], linewidths=1.2, zorder=1.5)
+        if forest.ndim == 2 and np.sum(forest.leaf_roots == index) <= FEW_LEAVES:
+            # With few leaves, the grid of its cube still shows how a chart bends.
+            for values in u.T.reshape(2, side, side):
+                masked = np.ma.masked_where((field < 0) | (depth < FAINTEST), values)
+                ax.contour(x, y, masked, CUBE_LINES, colors=[shade], linewidths=0.5, alpha=0.7)
+    tint[..., 3] = 0.05 + (0.4 if np.ptp(depth) > 1 else 0.08) * np.exp(depth / 4)
+    ax.pcolormesh(x, y, tint[:-1, :-1], shading="flat", rasterized=True, zorder=0)
     ax.scatter(*plane.points.T, s=2.5, color=INK, alpha=0.4, linewidths=0, zorder=2, rasterized=True)
     segments = np.concatenate(cuts)
     lines = LineCollection(list(segments), colors=INK, linewidths=_line_width(len(segments) / 20), zorder=3)

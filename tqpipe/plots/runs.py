@@ -17,6 +17,7 @@ from tqpipe.results.comparison import Comparison
 from tqpipe.results.sweep import sweep_rows, swept_keys
 
 UNRELIABLE: dict[str, Any] = {"marker": "x", "color": RED, "markersize": 7, "linestyle": "", "zorder": 3}
+SWEEP_SIZE = (8.0, 4.0)
 MOST_TICKS = 10
 MOST_LEGEND_ENTRIES = 14
 LOG_SCALE_RATIO = 20
@@ -28,6 +29,7 @@ def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
     if not isinstance(comparison, Comparison):
         raise TQError(f"This plot shows what tq.compare returns, not a {type(comparison).__name__}.")
     ax = prepared(style.new_axes(comparison_size(comparison))[0, 0] if ax is None else ax)
+    ax.use_sticky_edges = False
     names, figures = comparison.ranking, []
     for row, name in enumerate(names):
         factor, reliable = comparison.log_bayes_factor(name, names[0]), comparison.results[name].reliable
@@ -37,7 +39,6 @@ def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
             ax.errorbar(factor.value, row, xerr=np.nan_to_num(factor.error, posinf=0), fmt="o", color=shade)
         figures.append((str(factor) if row else "0") + ("" if reliable else "\nnot reliable"))
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.use_sticky_edges = False
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.set_yticks(range(len(names)), [label(name) for name in names], **AS_TEXT)
     ax.set_xlabel(f"log Bayes factor against {label(names[0])}", **AS_TEXT)
@@ -65,12 +66,12 @@ def sweep(sweep: xr.Dataset, x: str | None = None, y: str = "log_z", *, ax: Axes
         if value not in choices:
             raise SettingError(f"Cannot plot {value!r} as {option}. {suggest(value, choices)}", option)
     others = [key for key in keys if key not in (x, "seed") and sweep.sizes[key] > 1]
-    names = np.array([", ".join(f"{key} = {run[key]}" for key in others) for run in runs])
+    names = np.array([", ".join(_series_name(key, run[key]) for key in others) for run in runs])
     series = list(dict.fromkeys(names))
     values, errors, sound = (
         np.array([run[key] for run in runs], float) for key in (y, "log_z_err", "reliable")
     )
-    ax = prepared(ax)
+    ax = prepared(style.new_axes(SWEEP_SIZE)[0, 0] if ax is None else ax)
     if y == "log_z":
         values = values - style.log_z_origin(ax, values, errors)
     else:
@@ -89,8 +90,12 @@ def sweep(sweep: xr.Dataset, x: str | None = None, y: str = "log_z", *, ax: Axes
         ax.plot(places[sound == 0], values[sound == 0], **UNRELIABLE)
         entries["not reliable"] = Line2D([], [], **UNRELIABLE)
     if entries:
-        add_legend(ax, entries)
+        add_legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def _series_name(key: str, value: Any) -> str:
+    return value if isinstance(value, str) else f"{key.rpartition('.')[2]} = {value}"
 
 
 def _numeric(values: Any) -> bool:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from tqpipe import plots
 from tqpipe.plots.draws import MOST_PARAMETERS, corner_size
-from tqpipe.plots.runs import comparison_size
+from tqpipe.plots.runs import SWEEP_SIZE, comparison_size
 from tqpipe.plots.source import NothingToPlot
 from tqpipe.plots.style import FIGURE_SIZE
 from tqpipe.results.comparison import Comparison
@@ -78,9 +78,9 @@ def comparison_images(comparison: Comparison) -> list[Image]:
 
 def sweep_images(sweep: xr.Dataset) -> list[Image]:
     log_z, error = (_on_one_axes(partial(plots.sweep, y=y), sweep) for y in ("log_z", "log_z_err"))
-    images = [_image("Estimates", "One point a run, with one standard error.", log_z)]
+    images = [_image("Estimates", "One point a run, with one standard error.", log_z, SWEEP_SIZE)]
     if (sweep["log_z_err"] > 0).any():
-        images.append(_image("Errors", "The standard error that each run states.", error))
+        images.append(_image("Errors", "The standard error that each run states.", error, SWEEP_SIZE))
     return images
 
 

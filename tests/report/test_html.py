@@ -1,0 +1,93 @@
+import base64
+import os
+import re
+import shutil
+import subprocess
+from html import unescape
+from xml.etree import ElementTree
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+
+import tqpipe as tq
+from tests.results.made import AWKWARD_NAMES, bare_result, made_sweep, real_run
+from tqpipe.report.html import write_report
+
+BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
+QUIET += "--disable-component-update --disable-sync"
+# Loaded as the page's parent, since the page itself allows no script.
+INSPECTOR = """<iframe src="report.html" width="400"></iframe><pre></pre><script>onload = () => {
+  const page = frames[0].document, root = page.documentElement;
+  document.querySelector("pre").textContent = [
+    "title: " + page.title,
+    "scripts: " + page.scripts.length,
+    "drawn: " + [...page.images].filter(image => image.naturalWidth > 0).length + "/" + page.images.length,
+    "overflows: " + (root.scrollWidth > root.clientWidth),
+    page.body.innerText,
+  ].join("\\n");
+}</script>"""
+
+
+@pytest.fixture(scope="module")
+def page(tmp_path_factory):
+    """A comparison of a real run with awkward names and an unreliable result."""
+    run = real_run(tuple(AWKWARD_NAMES[1:4]))[1]
+    doubtful = bare_result(run.log_z - 2, warnings=["Walkers <b>stuck</b>."])
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    tq.compare({AWKWARD_NAMES[0]: run, "模型": doubtful}).report(path)
+    return path
+
+
+def figure_texts(html):
+    images = re.findall(r'<img src="data:image/svg\+xml;base64,([^"]+)"', html)
+    return [set(ElementTree.fromstring(base64.b64decode(image)).itertext()) for image in images]
+
+
+def test_the_verdict_comes_first_then_plots_costs_recipe_and_versions(page):
+    html = page.read_text(encoding="utf-8")
+    marks = ["NOT RELIABLE", "stuck", "<img", "Calls and time by stage", "max_leaves = 40", "<dt>numpy"]
+    places = [html.index(mark) for mark in marks]
+    assert places == sorted(places)
+    assert all(target.startswith("data:") for target in re.findall(r'(?:src|href)="([^"]*)"', html))
+
+
+def test_names_stay_text_inside_the_figures(page):
+    texts = figure_texts(page.read_text(encoding="utf-8"))
+    assert len(texts) == 6
+    assert {AWKWARD_NAMES[0], "模型"} <= texts[0]
+    assert set(AWKWARD_NAMES[1:4]) <= texts[-1]
+
+
+def test_a_browser_shows_every_figure_and_runs_nothing(page):
+    browser = next(filter(None, map(shutil.which, BROWSERS)), None)
+    if browser is None:
+        pytest.skip("no Chromium")
+    inspector = page.with_name("inspector.html")
+    inspector.write_text(INSPECTOR)
+    flags = ["--headless", *QUIET.split(), f"--user-data-dir={page.parent / 'profile'}"]
+    flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+    command = [browser, *flags, "--allow-file-access-from-files", "--dump-dom", inspector.as_uri()]
+    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
+    seen = unescape(re.search("<pre>(.*)</pre>", dom, re.DOTALL)[1])
+    assert seen.startswith(
+        "title: Model comparison · tqpipe report\nscripts: 0\ndrawn: 6/6\noverflows: false"
+    )
+    assert all(text in seen for text in [*AWKWARD_NAMES[:4], "Walkers <b>stuck</b>.", "NOT RELIABLE"])
+
+
+def test_a_sweep_report_is_repeatable_and_leaves_matplotlib_alone(tmp_path):
+    with matplotlib.rc_context({"text.usetex": True}):
+        before = dict(matplotlib.rcParams), pyplot.get_fignums()
+        write_report(made_sweep(), tmp_path / "one.html")
+        assert (dict(matplotlib.rcParams), pyplot.get_fignums()) == before
+    write_report(made_sweep(), tmp_path / "two.html")
+    html = (tmp_path / "one.html").read_text(encoding="utf-8")
+    assert html == (tmp_path / "two.html").read_text(encoding="utf-8")
+    assert "12 (11 reliable)" in html and "M2" in figure_texts(html)[0]
+
+
+def test_other_things_are_refused(tmp_path):
+    with pytest.raises(tq.TQError, match="not a dict"):
+        write_report({}, tmp_path / "report.html")
