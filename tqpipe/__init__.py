@@ -18,6 +18,11 @@ if TYPE_CHECKING:
     from tqpipe.readers import read_chains as read_chains
     from tqpipe.recipe.presets import preset as preset
     from tqpipe.recipe.recipe import Recipe as Recipe
+    from tqpipe.recipe.recipe_file import load_recipe as load_recipe
+    from tqpipe.results.comparison import Comparison as Comparison
+    from tqpipe.samplers.base import Draws as Draws
+    from tqpipe.settings import Settings as Settings
+    from tqpipe.stages.base import Stage as Stage
     from tqpipe.results.comparison import compare as compare
     from tqpipe.results.files import load as load
     from tqpipe.results.result import Result as Result
@@ -31,12 +36,16 @@ if TYPE_CHECKING:
 # Names load on first use, so that the command line starts without NumPy, SciPy or xarray.
 _HOMES = {
     "ActiveRefine": "stages.active_refine",
+    "Comparison": "results.comparison",
     "Diagnose": "stages.diagnose",
+    "Draws": "samplers.base",
     "Integrate": "stages.integrate",
     "Problem": "problem.problem",
     "Recipe": "recipe.recipe",
     "Result": "results.result",
     "Sampler": "stages.sampler",
+    "Settings": "settings",
+    "Stage": "stages.base",
     "TQError": "errors",
     "TreeBuild": "stages.tree_build",
     "compare": "results.comparison",
@@ -44,6 +53,7 @@ _HOMES = {
     "evidence_from_chains": "stored",
     "integrate": "api",
     "load": "results.files",
+    "load_recipe": "recipe.recipe_file",
     "preset": "recipe.presets",
     "read_chains": "readers",
 }

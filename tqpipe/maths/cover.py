@@ -12,9 +12,8 @@ from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.sobol import sobol_blocks
 from tqpipe.problem.space import Space
 
-WIDE_SHARE = 0.3
+WIDE_SHARE = 0.48
 PRIOR_SHARE = 0.02
-WIDTH = 1.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +22,10 @@ class Cover:
 
     mixture: Mixture
     fitted: Mixture
+
+    @property
+    def has_net(self) -> bool:
+        return len(self.mixture.charts) > len(self.fitted.charts)
 
     @classmethod
     def around(cls, fitted: Mixture, space: Space, evenness: float = 0.25) -> Self:
@@ -42,8 +45,8 @@ class Cover:
 def widened(chart: Chart, ndim: int) -> Chart:
     """Heavier tails on every axis; milder in many dimensions, so that the twin still overlaps its chart."""
     values = np.zeros((6, ndim))
-    values[2] = -np.log1p(WIDTH * 1.3 / np.sqrt(ndim + 1))
-    values[4] = -np.log1p(WIDTH * 0.1 / np.sqrt(ndim))
+    values[2] = -np.log1p(1.8 / np.sqrt(ndim + 1))
+    values[4] = -np.log1p(0.15 / np.sqrt(ndim))
     return chart.then(Skew(values))
 
 

@@ -1,4 +1,4 @@
-"""The default rule: fresh Sobol points in every leaf, with the fitted charts as control variates."""
+"""The default rule: fresh Sobol points in every leaf, with the fitted density as a control variate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from tqpipe.arrays import Array, log_sum
+from tqpipe.arrays import Array, log_of, log_sum
 from tqpipe.maths.cover import Cover
 from tqpipe.maths.sobol import sobol_blocks, sobol_counts
 from tqpipe.maths.trees.forest import Forest
@@ -24,9 +24,11 @@ class Batch:
     log_scale: float
     value: Array
     error: Array
+    by_scramble: Array
     leaf: Array
-    scramble: Array
+    scramble: Array | None
     log_weight: Array
+    log_fitted: Array
 
 
 def integrate_batch(
@@ -44,7 +46,7 @@ def integrate_batch(
     leaf = np.repeat(np.arange(len(counts)), counts)
     chart, starts = forest.leaf_roots[leaf], np.cumsum(counts) - counts
     log_part = (forest.log_volumes() + cover.mixture.log_weights[forest.leaf_roots] - np.log(counts))[leaf]
-    log_weights, directions, controls = [], [], []
+    log_weights, directions, controls, log_fitted = [], [], [], []
     for _ in range(scrambles):
         unit = sobol_blocks(counts, forest.ndim, rng) if scrambled else rng.random((len(leaf), forest.ndim))
         position = cover.mixture.from_cube(chart, forest.place(leaf, unit, rng))
@@ -52,55 +54,56 @@ def integrate_batch(
         log_magnitude, direction = integrand(position)
         log_weights.append(log_magnitude - log_density + log_part)
         directions.append(direction)
+        log_fitted.append(log_of(control) + np.minimum(log_density, 1e300))
         controls.append(control * np.exp(log_part))
     log_weight = np.array(log_weights)
     log_scale = float(log_sum(log_weight) - np.log(scrambles))
     scale = log_scale if log_scale > -np.inf else 0.0
     terms = [np.exp(own - scale) * direction.T for own, direction in zip(log_weights, directions, strict=True)]
     sums = np.array([np.add.reduceat(own, starts, axis=1) for own in terms])
-    value, error = _mean_with_error(sums, 0.0)
-    if len(cover.mixture.charts) > len(cover.fitted.charts):
-        slopes = _held_out_slopes(terms, controls, starts, counts)
-        control_sums = np.array([np.add.reduceat(own, starts, axis=1) for own in controls])
-        # Each control integrates to one; that one is shared among leaves as they share it on average.
-        excess = control_sums - control_sums.mean(axis=0) / np.maximum(control_sums.mean(axis=0).sum(1), 1e-300)[:, None]
-        value, error = _mean_with_error(sums - slopes @ excess, 0.0)
+    if cover.has_net:
+        control_sums = np.add.reduceat(controls, starts, axis=1)
+        centred = np.array(controls) - np.repeat(control_sums / counts, counts, axis=1)
+        # The control integrates to one; for the error's sake, leaves share that one as they do on average.
+        excess = control_sums - control_sums.mean(axis=0) / max(control_sums.mean(axis=0).sum(), 1e-300)
+        correction = _held_out_slopes(terms, centred)[:, :, None] * excess[:, None, :]
+        # A correction as large as the integral means that the surrogate is no guide at all.
+        if np.abs(correction.sum(axis=2).mean(axis=0)).max() < 0.5:
+            sums = sums - correction
+    value, error = _mean_with_error(sums)
     return Batch(
         log_scale,
         value,
         error,
+        sums.sum(axis=2),
         np.tile(leaf, scrambles),
         np.repeat(np.arange(scrambles), len(leaf)),
         log_weight.ravel() - np.log(scrambles),
+        np.concatenate(log_fitted),
     )
 
 
 def _densities(cover: Cover, chart: Array, position: Array) -> tuple[Array, Array]:
-    """The log density of the whole cover, and each fitted chart's density over it."""
+    """The log density of the whole cover, and the fitted density over it."""
     logs = cover.mixture.log_chart_densities(position)
     # A draw so far out that its own chart overflows belongs to that chart alone, and counts for nothing.
     lost = np.flatnonzero(~(logs[chart, np.arange(len(chart))] > -np.inf))
     logs[:, lost] = -np.inf
     logs[chart[lost], lost] = 0.0
     total = log_sum(logs + cover.mixture.log_weights[:, None], axis=0)
-    controls = np.exp(logs[: len(cover.fitted.charts)] - total)
+    control = np.exp(cover.fitted.log_weights) @ np.exp(logs[: len(cover.fitted.charts)] - total)
     total[lost] = np.inf
-    return total, controls
+    return total, control
 
 
-def _held_out_slopes(terms: list[Array], controls: list[Array], starts: Array, counts: Array) -> Array:
-    """For each scramble, the regression of the terms on the controls in the others, which adds no bias."""
-    grams, pulls = [], []
-    for term, control in zip(terms, controls, strict=True):
-        centred = control - np.repeat(np.add.reduceat(control, starts, axis=1) / counts, counts, axis=1)
-        grams.append(centred @ centred.T)
-        pulls.append(centred @ term.T)
-    gram, pull = np.sum(grams, axis=0) - grams, np.sum(pulls, axis=0) - pulls
-    ridge = np.diag(1e-8 * np.diag(np.mean(grams, axis=0)) + 1e-100)
-    return np.asarray(np.linalg.solve(gram + ridge, pull).transpose(0, 2, 1))
+def _held_out_slopes(terms: list[Array], centred: Array) -> Array:
+    """For each scramble, the regression of the terms on the control in the others, which adds no bias."""
+    squares = np.sum(centred**2, axis=1)
+    pulls = np.array([term @ control for term, control in zip(terms, centred, strict=True)])
+    return np.asarray((pulls.sum(axis=0) - pulls) / (squares.sum() - squares + 1e-300)[:, None])
 
 
-def _mean_with_error(sums: Array, floor: float) -> tuple[Array, Array]:
+def _mean_with_error(sums: Array) -> tuple[Array, Array]:
     """From (scramble, output, leaf) sums. The error is widened so that two of them cover as for a normal."""
     scrambles = len(sums)
     variances = sums.var(axis=0, ddof=1) / scrambles

@@ -38,13 +38,10 @@ class _History:
         self.log_proposed = np.full(len(draws), -np.inf)
         self.proposals: list[tuple[Mixture, float]] = []
 
-    def add(self, proposal: Mixture, position: Array, log_target: Array) -> Array:
-        """Take in a round, and return the log importance weights of its points."""
+    def add(self, proposal: Mixture, position: Array, log_target: Array) -> None:
         log_count = np.log(len(position))
         own = proposal.log_density(position)
         kept = own > -np.inf
-        weights = np.full(len(position), -np.inf)
-        weights[kept] = log_target[kept] - own[kept]
         position, log_target = position[kept], log_target[kept]
         logs = [own[kept] + log_count, *(old.log_density(position) + count for old, count in self.proposals)]
         earlier = np.logaddexp(self.log_proposed, proposal.log_density(self.position) + log_count)
@@ -53,7 +50,6 @@ class _History:
         self.log_target = np.concatenate([self.log_target, log_target])
         self.log_copies = np.concatenate([self.log_copies, np.zeros(len(position))])
         self.proposals.append((proposal, log_count))
-        return weights
 
     def cloud(self) -> tuple[Cloud, float]:
         """The points with their source density, and the log integral that it rests on."""
@@ -76,7 +72,7 @@ def refine_charts(
     calls: int,
     rounds: int | None,
     scout: bool,
-    effort: Effort,
+    bend: bool = True,
 ) -> Refined:
     """Spend at most `calls`; about half of them if nothing new turns up and the charts settle at once.
 
@@ -87,6 +83,7 @@ def refine_charts(
     seeker = Scout(fitted, log_mass, log_target, space, rng)
     if scout:
         seeker.explore(*known, int(_SCOUT_SHARE * calls), int(_MOST_SCOUT_SHARE * calls))
+    effort: Effort = "search" if bend else "affine"
     history, cloud = _History(draws), draws
     size = (calls - seeker.spent) // rounds if rounds else int(_ROUND_SHARE * calls)
     size = min(size, max(2500, 3 * space.ndim**2)) if not rounds else size

@@ -10,13 +10,15 @@ from tqpipe.errors import ProblemError
 from tqpipe.problem.prior import Prior, RowFunction, checked_bounds
 from tqpipe.problem.space import open_unit
 
-# Free axes end here: some sixteen decades from the prior's own scale.
+# Free axes end here: at least sixteen decades from the prior's own scale.
 _EDGE = 37.0
-_DISTANCES = np.logspace(-30, 30, 241)
+# Open axes are linear up to here, which leaves the posterior's shape alone, and then grow exponentially.
+_LINEAR = 3.0
+_DISTANCES = np.logspace(-30, 30, 121)
 
 
 class DensityPrior(Prior):
-    """Finite axes map linearly, half-open ones by exp and open ones by sinh.
+    """Finite axes map linearly, half-open ones by exp, and open ones linearly with exponential tails.
 
     The last two are centred and scaled by probing the density, which calls no likelihood.
     """
@@ -52,13 +54,16 @@ class DensityPrior(Prior):
 
     def to_x(self, position: Array) -> Array:
         free = np.clip(position, -_EDGE, _EDGE)
-        warped = np.where(self.half_open, np.exp(free), np.where(self.open, 2 * np.sinh(free / 2), position))
+        beyond = _beyond_linear(free)
+        warped = np.where(self.half_open, np.exp(free), free - beyond + np.sinh(2 * beyond) / 2)
         x = self.offset + self.scale * warped
         return np.asarray(np.clip(x, np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf)))
 
     def to_position(self, x: Array) -> Array:
         warped = (x - self.offset) / self.scale
-        free = np.where(self.half_open, log_of(np.abs(warped)), 2 * np.arcsinh(warped / 2))
+        beyond = _beyond_linear(warped)
+        unwarped = np.clip(warped, -_LINEAR, _LINEAR) + np.arcsinh(2 * beyond) / 2
+        free = np.where(self.half_open, log_of(np.abs(warped)), unwarped)
         position = np.where(self.boxed, open_unit(warped), np.clip(free, -_EDGE, _EDGE))
         return np.where((x >= self.low) & (x <= self.high), position, np.nan)
 
@@ -72,7 +77,7 @@ class DensityPrior(Prior):
                 f"log_prior returned {values[row]} at {self.name_point(x[row])}. "
                 "Return -inf where the prior is zero, or narrow the bounds."
             )
-        stretch = kept[:, self.half_open].sum(axis=1) + np.log(np.cosh(kept[:, self.open] / 2)).sum(axis=1)
+        stretch = np.where(self.half_open, kept, np.log(np.cosh(2 * _beyond_linear(kept)))).sum(axis=1)
         density = np.full(len(position), -np.inf)
         density[inside] = np.where(values > -1e100, values, -np.inf) + stretch + np.log(np.abs(self.scale)).sum()
         return density
@@ -88,22 +93,44 @@ class DensityPrior(Prior):
         return np.where(np.isfinite(values), values, -np.inf)
 
     def _find_scales(self, rng: np.random.Generator) -> None:
-        """Centre each free axis on the median of the prior along it, and scale it by the quartiles."""
+        """Set each free axis from the prior's quartiles along a line, then widen it to the marginal's."""
         centre = self._first_point(rng)
-        for _ in range(3):
-            for axis in np.flatnonzero(~self.boxed):
-                quartiles = self._quartiles_along(axis, centre)
-                if quartiles is None:
-                    continue
-                centre[axis] = quartiles[1]
-                if self.open[axis]:
-                    self.offset[axis], self.scale[axis] = quartiles[1], 1.5 * (quartiles[2] - quartiles[0])
-                else:
-                    self.scale[axis] = quartiles[1] - self.offset[axis]
+        proper = np.zeros(self.ndim, dtype=bool)
+        for axis in np.flatnonzero(~self.boxed):
+            quartiles = self._quartiles_along(axis, centre)
+            if quartiles is not None:
+                # Resting on medians, the probe would slide down a hierarchical prior's funnel.
+                centre[axis], proper[axis] = quartiles[2], True
+                self._set_scale(axis, quartiles)
+        if proper[~self.boxed].all():
+            start = self.to_position(centre[None])[0]
+            quartiles = np.quantile(self.to_x(self._wander(start, rng)), [0.25, 0.5, 0.75], axis=0)
+            for axis in np.flatnonzero(proper & (quartiles[0] < quartiles[2])):
+                self._set_scale(axis, quartiles[:, axis])
+
+    def _set_scale(self, axis: int, quartiles: Array) -> None:
+        if self.open[axis]:
+            self.offset[axis], self.scale[axis] = quartiles[1], 1.5 * (quartiles[2] - quartiles[0])
+        else:
+            self.scale[axis] = quartiles[1] - self.offset[axis]
+
+    def _wander(self, start: Array, rng: np.random.Generator) -> Array:
+        """Positions from the later half of a short differential-evolution chain on the prior."""
+        size = 2 * self.ndim + 12
+        walkers, density = np.tile(start, (size, 1)), np.repeat(self.log_density(start[None]), size)
+        visited = []
+        for _ in range(min(60 * self.ndim, 400)):
+            difference = rng.permutation(walkers) - rng.permutation(walkers)
+            difference += 0.1 * rng.standard_normal(walkers.shape)
+            trial = walkers + difference * rng.standard_normal((size, 1)) * 1.5 / np.sqrt(self.ndim)
+            trial_density = self.log_density(trial)
+            accept = trial_density > density - rng.exponential(size=size)
+            walkers, density = np.where(accept[:, None], trial, walkers), np.where(accept, trial_density, density)
+            visited.append(walkers)
+        return np.concatenate(visited[len(visited) // 2 :])
 
     def _first_point(self, rng: np.random.Generator) -> Array:
         position = self.from_unit(rng.random((2000, self.ndim)))
-        position[:200, ~self.boxed] *= 0.1
         spread = self.to_x(position) - self.offset
         decades = np.concatenate([np.zeros(400), rng.uniform(-6, 6, 800), rng.uniform(-30, 30, 800)])
         x = self.offset + spread * np.where(self.boxed, 1.0, 10 ** decades[:, None])
@@ -136,3 +163,7 @@ class DensityPrior(Prior):
             peak = int(np.argmax(mass))
             grid = np.append(grid, np.linspace(grid[max(peak - 1, 0)], grid[min(peak + 1, len(grid) - 1)], 200))
         return np.asarray(levels)
+
+
+def _beyond_linear(values: Array) -> Array:
+    return np.asarray(values - np.clip(values, -_LINEAR, _LINEAR))

@@ -29,6 +29,9 @@ class Problem:
     likelihood. `files` lists the data files that the likelihood reads, so that a cache notices edits.
     """
 
+    # Whether the function gives plain values of either sign, rather than a log likelihood.
+    signed = False
+
     def __init__(
         self,
         log_likelihood: Callable[..., Any],
@@ -114,6 +117,15 @@ class Problem:
                 f"Mend it there, or keep the prior away from that point{remedy}."
             )
         return np.where(logs > LOG_ZERO, logs, -np.inf)
+
+    def directions(self, values: Array) -> Array:
+        """The integrand's values (n, outputs) over its magnitude."""
+        return np.ones((len(values), 1))
+
+    def log_estimate(self, log_scale: float, value: Array, error: Array) -> tuple[float, float]:
+        """The log of an integral's size and the error of that, from values in units of exp(log_scale)."""
+        size = max(float(np.linalg.norm(value)), 1e-300)
+        return log_scale + float(np.log(size)), float(np.linalg.norm(error)) / size
 
     @staticmethod
     def _as_floats(raw: Any) -> Array:

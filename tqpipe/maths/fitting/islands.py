@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.special import chdtri
 
 from tqpipe.arrays import Array, log_sum, normalised
 from tqpipe.maths.charts.mixture import Mixture
@@ -23,19 +24,19 @@ def fit_mixture(
     weight: Array,
     space: Space,
     rng: np.random.Generator,
-    effort: Effort = "search",
+    bend: bool = True,
 ) -> Mixture:
     """Charts for weighted posterior draws whose unnormalised log density is known."""
     cloud = Cloud.of_draws(position, log_target, weight)
     cloud = cloud.flattened(4 * space.ndim + 20)
     few = cloud.thinned(max(3000, 30 * space.ndim), cloud.weight, rng)
-    return refit(pieces_of(few, space, rng), cloud, space, rng, effort)
+    return refit(pieces_of(few, space, rng), cloud, space, rng, "search" if bend else "affine")
 
 
 def refit(mixture: Mixture, cloud: Cloud, space: Space, rng: np.random.Generator, effort: Effort) -> Mixture:
     """Better charts for each island, and island weights that come from the values, not from counts."""
     shares, log_density = mixture.shares(cloud.position)
-    island_of = _islands(shares, cloud.weight)
+    island_of = _islands(mixture, cloud, shares)
     home = island_of[np.argmax(shares, axis=0)]
     parts, log_masses = [], []
     for island in range(island_of.max() + 1):
@@ -66,8 +67,12 @@ def _refit_island(
     return best_charts(cloud, space, rng, part, bend=effort == "search")
 
 
-def _islands(shares: Array, weight: Array) -> Array:
-    """Label each chart by the set of charts that it shares points with."""
-    overlap = (shares * weight) @ shares.T
-    mass = shares @ weight
-    return np.asarray(connected_components(overlap > 0.004 * np.minimum.outer(mass, mass) + 1e-300)[1])
+def _islands(mixture: Mixture, cloud: Cloud, shares: Array) -> Array:
+    """Label the charts so that two are joined if some of one's points would be no outliers in the other."""
+    if len(shares) == 1:
+        return np.zeros(1, dtype=int)
+    reach = chdtri(cloud.position.shape[1], 1e-4)
+    with np.errstate(over="ignore", invalid="ignore"):
+        near = [np.sum(chart.to_normal(cloud.position)[0] ** 2, axis=0) < reach for chart in mixture.charts]
+    own = shares * cloud.weight
+    return np.asarray(connected_components(own @ np.transpose(near) > 0.03 * own.sum(axis=1)[:, None])[1])

@@ -73,7 +73,7 @@ def _grow_chart(chart: Chart, cloud: Cloud, reach: Array, root: Array, response:
     rows = reach > 1e-4 * reach.max()
     if not bends or most < 1 or not rows.any():
         return chart
-    index, layer = bends[0]
+    index, layer = bends[-1]
     present, flows = chart.slopes(cloud.position[rows])
     (v, slope), reach, response = flows[index], reach[rows], response[rows]
     ndim = len(v)

@@ -6,6 +6,7 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.chart import Chart
 from tqpipe.maths.charts.layers import Radial, Skew
 from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.maths.fitting import starts
 from tqpipe.maths.fitting.cloud import Cloud, likelihood_share
 from tqpipe.maths.fitting.clusters import cluster
@@ -40,11 +41,12 @@ def best_charts(
     pieces = pieces_of(seen, space, rng, most=max(1, min(12, room // (plain[0].size + 1))))
     entrants += [pieces] * (len(pieces.charts) > 1)
     if bend:
-        charts = [_skewed(starts.triangular_chart(frame, seen), space) for frame in frames]
+        rough = _divergence(field[0], test) > 0.02 and space.ndim > 1
+        groups = [starts.triangular_charts(frame, seen, rough) for frame in frames]
+        groups += [starts.rotated_charts(frames[0], seen, rng)] if rough else []
+        charts = [_skewed(_ranked_charts(group, test)[0], space) for group in groups]
         if space.ndim > 1:
             charts += _ranked_charts([starts.radial_chart(chart, seen) for chart in plain], test)[:1]
-        if space.ndim > 1 and _divergence(field[0], test) > 0.01:
-            charts.append(_skewed(starts.triangular_chart(frames[0], seen, rng), space))
         entrants += [Mixture.of([chart]) for chart in charts]
     entrants = [entrant for entrant in entrants if entrant.size <= room]
     for steps, survivors in ((3, 2), (6, 1)):
@@ -73,17 +75,31 @@ def pieces_of(cloud: Cloud, space: Space, rng: np.random.Generator, most: int = 
 def _enriched(best: Mixture, train: Cloud, test: Cloud, space: Space, rng: np.random.Generator) -> Mixture:
     """Add layers, terms and charts for as long as the held-out points approve."""
     room = _room(train)
-    for enrich in (_with_terms, _with_layers, _with_terms):
+    for enrich in (_with_terms, _with_layers, _with_bend, _with_terms):
         if _divergence(best, test) < GOOD_ENOUGH:
             break
         richer = enrich(best, train, space, room)
         if best.size < richer.size <= room:
-            best = _ranked([best, polish(richer, train, 5)], test)[0]
+            best = _ranked([best, polish(richer, train, 6)], test)[0]
     return best
 
 
 def _with_terms(mixture: Mixture, train: Cloud, space: Space, room: int) -> Mixture:
     return grow(mixture, train, min(60, room - mixture.size))
+
+
+def _with_bend(mixture: Mixture, train: Cloud, space: Space, room: int) -> Mixture:
+    """A further triangular layer, which sees what the earlier layers have straightened."""
+    ndim = space.ndim
+    flat = Triangular(np.eye(ndim), np.zeros(ndim), np.eye(ndim, dtype=bool), np.empty((0, 3), int), np.empty(0))
+    charts = [
+        chart.then(flat) if sum(isinstance(layer, Triangular) for layer in chart.layers) < 2 else chart
+        for chart in mixture.charts
+    ]
+    longer = Mixture(tuple(charts), mixture.log_weights)
+    if longer.size > room or _divergence(mixture, train) < 20 * GOOD_ENOUGH:
+        return mixture
+    return _with_terms(longer, train, space, room)
 
 
 def _with_layers(mixture: Mixture, train: Cloud, space: Space, room: int) -> Mixture:

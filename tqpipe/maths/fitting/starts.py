@@ -1,5 +1,7 @@
 """First guesses at a chart, each in closed form or nearly so."""
 
+from math import comb
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsqr
 from scipy.special import gammaincinv, ndtri
@@ -15,6 +17,8 @@ from tqpipe.problem.space import Space, open_unit
 # Above this, fitting every entry of a matrix by Gauss-Newton costs more than it gains.
 MOST_DENSE_AXES = 24
 MOST_HUBS = 10
+# The share of an axis's variance that a parabola must explain to be worth turning to.
+_LEAST_BEND = 0.15
 
 
 def periodic_shift(position: Array, weight: Array, space: Space) -> Array:
@@ -93,19 +97,59 @@ def radial_chart(chart: Chart, cloud: Cloud) -> Chart:
     return chart.then(Radial(np.array([seen[1], wanted[1], *log_slopes, np.log(2 / max(seen[2] - seen[0], 1e-9))])))
 
 
-def triangular_chart(frame: Unbox, cloud: Cloud, rng: np.random.Generator | None = None) -> Chart:
-    """Regress each axis on the earlier ones. With `rng`, first rotate to the least normal directions."""
+def triangular_charts(frame: Unbox, cloud: Cloud, thorough: bool) -> list[Chart]:
+    """Each axis regressed on the earlier ones; if `thorough`, also in the user's order and its reverse."""
+    points = frame.forward(cloud.position.T)[0]
+    mean, covariance = moments(points, cloud.weight)
+    matrix = np.diag(np.diag(covariance) ** -0.5)
+    declared = tuple(range(len(mean)))
+    orders = [tuple(_parents_first(matrix @ (points - mean[:, None]), cloud.weight))]
+    orders += [declared, declared[::-1]] * thorough
+    return [_regressed(frame, points, cloud.weight, matrix[list(order)], False) for order in dict.fromkeys(orders)]
+
+
+def rotated_charts(frame: Unbox, cloud: Cloud, rng: np.random.Generator) -> list[Chart]:
+    """The same after a rotation: to independent axes, and from there to the axes of any parabolas."""
     points, weight = frame.forward(cloud.position.T)[0], cloud.weight
     mean, covariance = moments(points, weight)
-    centred, ndim = points - mean[:, None], len(mean)
-    if rng is None:
-        matrix = np.diag(np.diag(covariance) ** -0.5)
-    else:
-        matrix = whitener(covariance)
-        matrix = _independent_axes(matrix @ centred, weight, rng) @ matrix
-    matrix = matrix[_parents_first(matrix @ centred, weight)]
-    turn = Linear(matrix, mean, np.full((ndim, ndim), rng is not None and ndim <= MOST_DENSE_AXES))
-    return Chart((frame, turn, _regress_in_turn(matrix @ centred, weight)))
+    centred, matrix = points - mean[:, None], whitener(covariance)
+    matrices = [_independent_axes(matrix @ centred, weight, rng) @ matrix]
+    turn = _parabola_axes(matrices[0] @ centred, weight)
+    matrices += [] if turn is None else [turn @ matrices[0]]
+    free = len(mean) <= MOST_DENSE_AXES
+    return [_regressed(frame, points, weight, m[_parents_first(m @ centred, weight)], free) for m in matrices]
+
+
+def _regressed(frame: Unbox, points: Array, weight: Array, matrix: Array, free: bool) -> Chart:
+    turn = Linear(matrix, points @ weight, np.full(matrix.shape, free))
+    return Chart((frame, turn, _regress_in_turn(turn.forward(points)[0], weight)))
+
+
+def _parabola_axes(white: Array, weight: Array) -> Array | None:
+    """Turn disjoint pairs of axes so that one is best foretold by the square of the other."""
+    angles = np.linspace(0, np.pi, 60, endpoint=False)[:, None, None]
+    cos, sin = np.cos(angles), np.sin(angles)
+
+    def moment(a: int, b: int) -> Array:
+        return np.asarray((white**a * weight) @ (white**b).T)
+
+    m30, m21, m12, m03 = (moment(3 - b, b) for b in range(4))
+    skew = cos**3 * m30 + 3 * cos**2 * sin * m21 + 3 * cos * sin**2 * m12 + sin**3 * m03
+    bend = -(cos**2) * sin * m30 + (cos**3 - 2 * cos * sin**2) * m21
+    bend += (2 * cos**2 * sin - sin**3) * m12 + cos * sin**2 * m03
+    fourth = sum(comb(4, b) * cos ** (4 - b) * sin**b * moment(4 - b, b) for b in range(5))
+    explained = bend**2 / np.maximum(fourth - 1 - skew**2, 1e-9)
+    score = np.triu(explained.max(axis=0), 1)
+    if score.max() < _LEAST_BEND:
+        return None
+    turn = np.eye(len(white))
+    while score.max() >= _LEAST_BEND:
+        pair = list(np.unravel_index(np.argmax(score), score.shape))
+        best = np.argmax(explained[:, pair[0], pair[1]])
+        c, s = cos[best].item(), sin[best].item()
+        turn[np.ix_(pair, pair)] = [[c, s], [-s, c]]
+        score[pair, :] = score[:, pair] = 0
+    return turn
 
 
 def _independent_axes(white: Array, weight: Array, rng: np.random.Generator) -> Array:
@@ -130,15 +174,14 @@ def _parents_first(v: Array, weight: Array) -> Array:
         rows = rows - (rows @ weight)[..., None]
         return np.asarray(rows / np.sqrt(rows**2 @ weight + 1e-12)[..., None])
 
-    gain = np.zeros((len(v), len(v)))
-    for parent, own in enumerate(v):
-        rest = unit(v - np.outer(v @ (weight * own), own))
-        square = unit(own**2 - own * (weight @ own**3))
-        bent = rest @ (weight * square)
-        spread = unit(np.log(np.abs(rest) + 0.02)) @ (weight * own)
-        gain[parent] = -np.log1p(-np.minimum(bent**2, 0.999)) - np.log1p(-np.minimum(spread**2, 0.999))
-        gain[parent, parent] = 0
-    return np.argsort(gain.sum(axis=0) - gain.sum(axis=1), kind="stable")
+    precision = np.linalg.inv(moments(v, weight)[1])
+    rest = unit(precision @ v)
+    square = unit(v**2 - v * (v**3 @ weight)[:, None])
+    bent, spread = (square * weight) @ rest.T, (v * weight) @ unit(np.log(np.abs(rest) + 0.02)).T
+    gain = -np.log1p(-np.minimum(bent**2, 0.999)) - np.log1p(-np.minimum(spread**2, 0.999))
+    # Among equals, an axis that many others lean on goes first.
+    links = np.sum(precision**2 / np.outer(np.diag(precision), np.diag(precision)), axis=1)
+    return np.argsort(gain.sum(axis=0) - gain.sum(axis=1) - 0.2 * links, kind="stable")
 
 
 def _regress_in_turn(v: Array, weight: Array) -> Triangular:

@@ -1,0 +1,20 @@
+"""The default backend: sequential Monte Carlo from the prior, which suits any budget."""
+
+import numpy as np
+from pydantic import Field
+
+from tqpipe.evaluation.evaluator import Evaluator
+from tqpipe.maths.tempering import anneal
+from tqpipe.samplers.base import Draws
+from tqpipe.settings import Settings
+
+
+class Tempered(Settings):
+    """`particles` is the size of the swarm; by default it follows the calls and the dimension."""
+
+    particles: int | None = Field(None, ge=4)
+
+    def sample(self, evaluator: Evaluator, calls: int, rng: np.random.Generator) -> Draws:
+        particles = self.particles and min(self.particles, calls // 2)
+        run = anneal(evaluator, evaluator.problem.prior, calls, rng, particles)
+        return Draws(run.position, np.ones(len(run.position)), summary={"temperatures": run.temperatures})

@@ -1,0 +1,108 @@
+"""The Sampler stage: explore the posterior with a backend, and keep every point it paid for."""
+
+from importlib import import_module
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+from pydantic import PositiveInt
+
+from tqpipe.arrays import Array
+from tqpipe.errors import BudgetError, ProblemError, SettingError, TQError, suggest
+from tqpipe.samplers.base import Backend
+from tqpipe.settings import Settings
+from tqpipe.stages.base import Context, Stage
+from tqpipe.stages.layout import POINT_VARIABLES, point_dataset, with_remarks
+
+# Each backend's default share of the budget.
+_SHARES = {"tempered": 0.3, "emcee": 0.4, "dynesty": 0.4, "uniform": 0.3, "given": 0.3}
+
+
+class Sampler(Stage):
+    """`backend` is "tempered", "emcee", "dynesty", "uniform", "given", or an object with a `sample` method.
+
+    Other keywords are the backend's own settings; `samples=` alone means "given". `calls` caps the
+    stage's likelihood calls, by default at a share of the budget.
+    """
+
+    gives: ClassVar[tuple[str, ...]] = POINT_VARIABLES
+
+    backend: Any
+    calls: PositiveInt | None = None
+    kind: str | None = None
+
+    def __init__(self, backend: str | Backend | None = None, calls: int | None = None, **options: Any) -> None:
+        if backend is None:
+            backend = "given" if "samples" in options else "tempered"
+        if isinstance(backend, str) and backend in _SHARES:
+            build = getattr(import_module(f"tqpipe.samplers.{backend}"), backend.capitalize())
+            super().__init__(backend=build(**options), calls=calls, kind=backend)
+        elif not isinstance(backend, Backend):
+            raise SettingError(f"There is no sampler {backend!r}. {suggest(backend, _SHARES)}", "backend")
+        elif options:
+            key = next(iter(options))
+            raise SettingError(f"Give {key!r} to the backend object itself, not to Sampler.", key)
+        else:
+            super().__init__(backend=backend, calls=calls)
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Self:
+        return cls(**settings)
+
+    def describe(self) -> dict[str, Any]:
+        options = self.backend.describe() if self.kind and isinstance(self.backend, Settings) else {}
+        return {"backend": self.kind or self.backend, "calls": self.calls, **options}
+
+    def default_calls(self, budget: int, ndim: int) -> int:
+        """A share of the budget, which shrinks once exploring has had plenty."""
+        plenty = max(100_000, 10_000 * ndim)
+        return int(_SHARES.get(self.kind or "", 0.3) * min(budget, np.sqrt(budget * plenty)))
+
+    def run(self, dataset: xr.Dataset, context: Context) -> xr.Dataset:
+        problem, evaluator = context.problem, context.evaluator
+        least = 60 + 20 * problem.ndim
+        if self.calls is None and evaluator.remaining < least:
+            raise BudgetError(
+                f"A budget of {evaluator.remaining:,} likelihood calls is too small for {problem.ndim} "
+                f"parameters. Raise budget to at least {least:,}; {1000 * (problem.ndim + 2):,} is a sound start."
+            )
+        calls = self.calls or self.default_calls(evaluator.remaining, problem.ndim)
+        if not 8 <= calls <= evaluator.remaining:
+            raise BudgetError(
+                f"Sampler(calls={calls:,}) must lie between 8 and the budget of {evaluator.remaining:,}. "
+                "Change calls, or raise budget."
+            )
+        draws = self.backend.sample(evaluator, calls, context.rng)
+        points = evaluator.take_record()
+        weight = _weights_by_point(points.position, np.asarray(draws.position, dtype=float), draws.weight)
+        weight[points.log_target == -np.inf] = 0.0
+        if not weight.sum() > 0:
+            raise ProblemError(
+                f"No usable point was found: the likelihood or the prior was zero at all {len(points):,} points "
+                "tried. Check the likelihood, narrow the prior, raise budget, or give samples= where it is not."
+            )
+        return with_remarks(
+            point_dataset(points, weight / weight.sum(), problem.names),
+            draws.warnings,
+            draws.notes,
+            posterior=bool(draws.posterior),
+            sampler={"backend": self.kind or type(self.backend).__name__, "calls": len(points), **draws.summary},
+        )
+
+
+def _weights_by_point(evaluated: Array, drawn: Array, weight: Array) -> Array:
+    """The draws' weights, summed onto the evaluated points that they are."""
+    weight = np.asarray(weight, dtype=float)
+    drawn, weight = drawn[weight > 0], weight[weight > 0]
+    if not len(drawn):
+        return np.zeros(len(evaluated))
+    both = np.ascontiguousarray(np.concatenate([evaluated, drawn]))
+    keys = both.view(np.dtype((np.void, both.strides[0]))).ravel()
+    _, first, copy_of = np.unique(keys, return_index=True, return_inverse=True)
+    rows = first[copy_of[len(evaluated) :]]
+    if rows.max() >= len(evaluated):
+        raise TQError(
+            "The backend returned a position that it never evaluated, or one outside the prior. "
+            "Return positions exactly as they went to the evaluator."
+        )
+    return np.bincount(rows, weight, len(evaluated))

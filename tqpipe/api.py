@@ -1,0 +1,59 @@
+"""The one-call entry points, which only compose stages."""
+
+import os
+from typing import Any
+
+from tqpipe.errors import SettingError
+from tqpipe.problem.problem import Problem
+from tqpipe.recipe.recipe import DEFAULT_BUDGET, Recipe
+from tqpipe.results.result import Result
+from tqpipe.stages.active_refine import ActiveRefine
+from tqpipe.stages.diagnose import Diagnose
+from tqpipe.stages.integrate import Integrate
+from tqpipe.stages.sampler import Sampler
+from tqpipe.stages.tree_build import TreeBuild
+
+
+def evidence(
+    problem: Problem,
+    budget: int = DEFAULT_BUDGET,
+    *,
+    seed: int | None = None,
+    sampler: Any = None,
+    samples: Any = None,
+    weights: Any = None,
+    target_error: float | None = None,
+    cache: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+    verify: bool = True,
+) -> Result:
+    """Estimate log Z with the default recipe, in at most `budget` likelihood calls.
+
+    `sampler` is a backend's name or a `Sampler`; or give `samples` (and `weights`) from an earlier run.
+    `target_error` stops early once log Z is that precise. `cache` is a folder that keeps every stage and
+    call; on a hit a few stored points are evaluated again, unless `verify=False`. `workers` starts local
+    processes, and `executor` takes a `concurrent.futures` executor or a Dask client.
+    """
+    first, refine = _first_stage(sampler, samples, weights), ActiveRefine()
+    recipe = Recipe(first, TreeBuild(), refine, Integrate(target_error=target_error), Diagnose(), budget=budget)
+    if target_error is not None and isinstance(problem, Problem) and budget > (ample := 4000 * (problem.ndim + 2)):
+        # The budget is then a ceiling rather than a plan, so exploring does not grow with it.
+        calls = first.calls or first.default_calls(ample, problem.ndim)
+        first = Sampler(**{**first.describe(), "calls": calls})
+        refine = ActiveRefine(calls=min(ActiveRefine.default_calls(ample, problem.ndim), (budget - calls) // 2))
+        recipe = Recipe(first, TreeBuild(), refine, *recipe.stages[3:], budget=budget)
+    return recipe.run(
+        problem, seed, cache=cache, workers=workers, executor=executor, progress=progress, verify=verify
+    )
+
+
+def _first_stage(sampler: Any, samples: Any, weights: Any) -> Sampler:
+    if samples is None and weights is not None:
+        raise SettingError("weights= belongs with samples=. Give both, or neither.", "weights")
+    if samples is None:
+        return sampler if isinstance(sampler, Sampler) else Sampler(sampler)
+    if sampler not in (None, "given"):
+        raise SettingError("samples= takes the place of a sampler. Give samples= or sampler=, not both.", "sampler")
+    return Sampler("given", samples=samples, weights=weights)
