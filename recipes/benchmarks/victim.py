@@ -28,7 +28,7 @@ def log_likelihood(x: Array) -> float:
 
 def main(folder: str, sampler: str, workers: str) -> None:
     os.chdir(folder)
-    problem = tq.Problem(log_likelihood, {"a": (-5, 5), "b": (-5, 15)})
+    problem = tq.Problem(log_likelihood, {"a": (-5, 5), "b": (-5, 25)})
     a, noise = np.random.default_rng(0).standard_normal((2, 500))
     start = (
         {"samples": np.column_stack([a, a**2 + noise / 2])} if sampler == "given" else {"sampler": sampler}
