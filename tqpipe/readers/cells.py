@@ -3,7 +3,7 @@
 import csv
 import re
 
-BLANKS = " \t\u00a0\u202f\u2009\u200b\ufeff\0\x1a"
+BLANKS = " \t\n\u00a0\u202f\u2009\u200b\ufeff\0\x1a"
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)", re.I | re.ASCII)
 # Fortran writes 1.0D-05, and leaves the letter out of a three-digit exponent.
 _FORTRAN_EXPONENT = re.compile(r"(?<=\d)d(?=[+-]?\d+$)|(?<=\.\d{4})(\d*)(?=[+-]\d{3}$)", re.I)

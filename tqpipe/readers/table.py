@@ -79,7 +79,7 @@ class _Parser:
         self.n_lines += len(lines) - 1
         unfinished = rows.pop(self.n_lines + 1, None)
         self.recent = (self.recent + list(rows.values())[-20:])[-20:]
-        if unfinished is not None and self._is_whole(unfinished.rstrip(BLANKS[2:])):
+        if unfinished is not None and self._is_whole(unfinished.rstrip("\0\x1a")):
             rows[self.n_lines + 1] = unfinished
         if rows:
             block = self._parse_quickly(list(rows.values()))

@@ -1,0 +1,67 @@
+"""Test that held-out draws, reweighted to the surrogate, look like the surrogate's own.
+
+They will not if the stored density is not theirs, or if the surrogate has mass where they cannot go.
+"""
+
+import numpy as np
+import xarray as xr
+from scipy.spatial.distance import cdist
+
+from tqpipe.arrays import Array
+from tqpipe.maths.fitting.cloud import moments, whitener
+from tqpipe.stored.sampler import FOLDS, read_noise
+from tqpipe.stored.surrogate import typical_rows
+
+_ANCHORS = 1000
+_NEIGHBOURS = 5
+
+
+def worst_mismatch(dataset: xr.Dataset, ratio: Array, rng: np.random.Generator) -> tuple[float, str]:
+    """The largest difference of a feature's two means, in standard errors, and words for that feature."""
+    noise, fold, position = read_noise(dataset), dataset["fold"].values, dataset["position"].values
+    drawn = dataset["surrogate_position"].values
+    count = drawn.shape[0] * drawn.shape[1]
+
+    def errors_off(contrast: Array, own_variance: float) -> float:
+        values = ratio * contrast
+        return float(abs(noise.weight @ values) / np.sqrt(noise.variance(values) + own_variance + 1e-300))
+
+    scores = {
+        "from its centre to its tails": errors_off(dataset["depth"].values - 0.5, 1 / (12 * count)),
+        "near some wall or gap": errors_off(*_loneliness(position, noise.weight, fold, drawn, rng)),
+    }
+    for axis, name in enumerate(dataset["parameter"].values):
+        centre, spread = drawn[..., axis].mean(), drawn[..., axis].std()
+        theirs, ours = (np.tanh((points[..., axis] - centre) / spread) for points in (position, drawn))
+        scores[f"along {name}"] = max(
+            errors_off(theirs**power - np.mean(ours**power, axis=1)[fold], np.var(ours**power) / count)
+            for power in (1, 2)
+        )
+    worst = max(scores, key=lambda key: scores[key])
+    return scores[worst], worst
+
+
+def _loneliness(
+    position: Array, weight: Array, fold: Array, drawn: Array, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """A feature that needs no shape in mind: how much further off the fitted draws are than the surrogate's."""
+    contrast, variance = np.zeros(len(position)), 0.0
+    for index in range(FOLDS):
+        train, held = np.flatnonzero(fold == (index - 1) % FOLDS), np.flatnonzero(fold == index)
+        anchors = rng.permutation(train[typical_rows(weight[train], rng)[0]])[:_ANCHORS]
+        rows, thinned = typical_rows(weight[held], rng)
+        held, scale = held[rows], thinned * weight[held].sum() / weight[held[rows]]
+        whiten = whitener(moments(drawn[index].T, np.ones(len(drawn[index])))[1]).T
+        points = np.vstack([position[held], drawn[index, _ANCHORS:]]) @ whiten
+        theirs, ours = (
+            _log_reach(points, known @ whiten) for known in (position[anchors], drawn[index, :_ANCHORS])
+        )
+        on_draws, on_surrogate = np.split(theirs - ours, [len(held)])
+        contrast[held] = scale * (on_draws - on_surrogate.mean())
+        variance += on_surrogate.var() / len(on_surrogate) / FOLDS**2
+    return contrast, variance
+
+
+def _log_reach(points: Array, anchors: Array) -> Array:
+    nearest = np.partition(cdist(points, anchors), _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
+    return np.asarray(np.log(nearest.mean(axis=1) + 1e-300))

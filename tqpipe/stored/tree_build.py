@@ -1,0 +1,65 @@
+"""The TreeBuild stage for stored chains: a surrogate for each fold, fitted on another."""
+
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+
+from tqpipe.maths.cover import Cover
+from tqpipe.problem.space import Space
+from tqpipe.results.posterior import resample_rows
+from tqpipe.stages.base import Context, Stage
+from tqpipe.stages.layout import TREE_VARIABLES, with_tree
+from tqpipe.stored.sampler import FOLDS
+from tqpipe.stored.surrogate import SCRAMBLES, Surrogate
+
+KEPT_DRAWS = 4000
+
+
+class TreeBuild(Stage):
+    """Each fold is judged by the surrogate of the one before it, round a ring.
+
+    No two folds judge each other, so their errors are uncorrelated. The charts and trees in the dataset
+    are the last fold's. `depth` is the share of the surrogate's mass that lies further out than a point.
+    """
+
+    needs: ClassVar = ("position", "log_target", "weight", "fold", "boxed")
+    gives: ClassVar = (
+        "log_surrogate",
+        "depth",
+        "mass_variance",
+        "ragged_share",
+        "surrogate_position",
+        *TREE_VARIABLES,
+    )
+
+    def run(self, dataset: xr.Dataset, context: Context) -> xr.Dataset:
+        position, log_target, weight, fold, boxed = (dataset[name].values for name in self.needs)
+        size, rng = dataset.attrs["sampler"]["effective_draws"], context.rng
+        log_surrogate, depth = np.empty((2, len(position)))
+        variances, ragged, kept = [], [], []
+        for index in range(FOLDS):
+            context.progress(f"fold {index + 1} of {FOLDS}")
+            train, held = fold == (index - 1) % FOLDS, fold == index
+            surrogate = Surrogate.fit(
+                position[train], log_target[train], weight[train], size / FOLDS, Space(boxed), rng
+            )
+            drawn, log_drawn, mass = surrogate.sample(int(max(4 * size, 2**14)), rng)
+            logs = surrogate.evaluate(position[held], rng)[1]
+            log_surrogate[held] = logs - np.log(mass.mean())
+            order = np.argsort(log_drawn)
+            shares = np.append(0.0, np.cumsum(mass[order])) / mass.sum()
+            depth[held] = shares[np.searchsorted(log_drawn[order], logs)]
+            estimates = mass.reshape(SCRAMBLES, -1).mean(axis=1) / mass.mean()
+            variances.append(estimates.var(ddof=1) / SCRAMBLES)
+            ragged.append(surrogate.fences.ragged_share)
+            kept.append(drawn[resample_rows(mass, KEPT_DRAWS, rng)])
+        forest, mixture = surrogate.forest, surrogate.mixture
+        leaf_share = np.bincount(surrogate.evaluate(position, rng)[0], weight, len(forest.leaves))
+        return with_tree(dataset, Cover(mixture, mixture), forest, leaf_share).assign(
+            log_surrogate=("point", log_surrogate),
+            depth=("point", depth),
+            mass_variance=("part", variances),
+            ragged_share=("part", ragged),
+            surrogate_position=(("part", "part_draw", "parameter"), np.array(kept)),
+        )
