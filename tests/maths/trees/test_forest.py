@@ -86,3 +86,11 @@ def test_arrays_and_pruning_keep_the_partition(split):
     assert len(set(zip(leaf, coarse, strict=True))) == len(set(leaf)) > len(set(coarse))
     assert np.exp(pruned.log_volumes()).sum() == pytest.approx(2)
     assert "normal" not in forest.pruned(np.zeros_like(keep)).to_arrays()
+
+
+def test_groups_are_the_leaves_of_a_tree_that_stopped_earlier():
+    u = np.random.default_rng(0).random((200, 2))
+    root, y = np.zeros(200, int), np.sin(5 * u.sum(axis=1))
+    fine, coarse = (grow_forest(root, u, y, 1, max_points=most, rng=None) for most in (1, 20))
+    group = fine.grouped(np.ones(200), 20)
+    np.testing.assert_array_equal(group[fine.locate(root, u)], coarse.locate(root, u))

@@ -128,6 +128,18 @@ class Forest:
             self.normal[kept] * splits[:, None] if oblique and self.normal is not None else None,
         )
 
+    def grouped(self, amount: Array, most: float) -> Array:
+        """Number each leaf by the largest subtree around it whose leaves' `amount` sums to at most `most`."""
+        splits = [nodes[self.left[nodes] != LEAF] for nodes in self.levels()]
+        total, owner = np.zeros(len(self.left)), np.arange(len(self.left))
+        total[self.leaves] = amount
+        for nodes in reversed(splits):
+            total[nodes] = total[self.left[nodes]] + total[self.right[nodes]]
+        for nodes in splits:
+            whole = nodes[total[nodes] <= most]
+            owner[self.left[whole]] = owner[self.right[whole]] = owner[whole]
+        return np.unique(owner[self.leaves], return_inverse=True)[1]
+
     def extended(self, cuts: Mapping[int, Cut]) -> "Forest":
         """With leaves split in the given order. Each cut appends two nodes, which later cuts may name."""
         old, new = len(self.left), 2 * len(cuts)
