@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from recipes.benchmarks.cases.case import Array
 from recipes.benchmarks.measure import machine
 from recipes.paper.experiments import paper_case, percentage_error
+from tqpipe.arrays import Array
 
 
 class Errors:

@@ -6,9 +6,10 @@ from functools import partial
 from typing import NamedTuple
 
 import tqpipe as tq
-from recipes.benchmarks.cases.case import Array, Case
+from recipes.benchmarks.cases.case import Case
 from recipes.benchmarks.cases.synthetic import peaks
 from tqpipe import baselines
+from tqpipe.arrays import Array
 
 CALLS = 12_000
 POINTS_PER_LEAF = 5

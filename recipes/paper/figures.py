@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
 import tqpipe as tq
@@ -85,6 +86,8 @@ def _partitions(trees: dict[str, dict[str, Any]], quick: bool) -> Figure:
     for ax, (title, settings) in zip(figure.subplots(1, len(trees)), trees.items(), strict=True):
         recipe = tq.Recipe(sampler, tq.TreeBuild(charts="prior", stop="full", **settings))
         plots.partition(recipe.run(case.problem(), seed=1), ax=ax)
+        for grid in ax.findobj(ContourSet):  # the lines that show how a chart bends; the prior's does not
+            grid.remove()
         ax.set_title(title, fontsize="medium")
         ax.label_outer()
     return figure

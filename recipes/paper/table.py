@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from recipes.benchmarks.cases.case import Array
 from recipes.benchmarks.summary import table
 from recipes.paper.errors import Errors
 from recipes.paper.experiments import GEOMETRY, METHODS
+from tqpipe.arrays import Array
 
 DIMENSIONS = (1, 5, 10)
 HEADER = ["Problem", "Method", *(f"{ndim}-D" for ndim in DIMENSIONS)]

@@ -16,7 +16,7 @@ class BayesianMonteCarlo(Baseline):
     which are averaged.
     """
 
-    largest_fit: int = Field(1_000, ge=2 * MIN_POINTS, le=10_000)
+    largest_fit: int = Field(default=1_000, ge=2 * MIN_POINTS, le=10_000)
 
     def _fewest_calls(self) -> int:
         return MIN_POINTS

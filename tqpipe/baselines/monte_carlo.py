@@ -29,7 +29,7 @@ class ImportanceSampling(Baseline):
 
     needs: ClassVar[tuple[str, ...]] = ("position", "weight")
 
-    degrees_of_freedom: float = Field(10.0, ge=1, allow_inf_nan=False)
+    degrees_of_freedom: float = Field(default=10.0, ge=1, allow_inf_nan=False)
 
     def _estimate(self, dataset: xr.Dataset, context: Context, calls: int) -> Outcome:
         prior, ndim = context.problem.prior, context.problem.ndim

@@ -71,7 +71,7 @@ def _sorting_order(column: Array) -> Array:
     keys <<= bits
     keys |= np.arange(len(column), dtype=np.uint32)
     keys.sort()
-    order = keys.astype(np.uint32) & np.uint32(2 ** int(bits) - 1)
+    order: Array = keys.astype(np.uint32) & np.uint32(2 ** int(bits) - 1)
     keys >>= bits
     close = np.flatnonzero(keys[1:] == keys[:-1])
     if np.any(column[order[close]] > column[order[close + 1]]):

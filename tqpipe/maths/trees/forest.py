@@ -79,7 +79,7 @@ class Forest:
         if self.normal is None:
             return [Box(low, high) for low, high in zip(*self.boxes(), strict=True)]
         cells: dict[int, Cell] = dict.fromkeys(range(self.n_roots), Polytope.cube(self.ndim))
-        for node in np.flatnonzero(self.left != LEAF):
+        for node in np.flatnonzero(self.left != LEAF).tolist():
             children = cells.pop(node).divided(Cut(self.normal[node], self.threshold[node]))
             cells[self.left[node]], cells[self.right[node]] = children
         return [cells[node] for node in self.leaves]

@@ -87,7 +87,7 @@ def integrate_by_gp(
     u = forest.place(leaf, unit, rng)
     log_y = evaluate(forest.leaf_roots[leaf], u)
     y, log_unit = scaled_by_leaf(leaf, log_y, n_leaves)
-    values = y.reshape(n_leaves, fits, size)
+    values: Array = y.reshape(n_leaves, fits, size)
     means, errors = np.stack([gp_integrals(design, values[:, i]) for i, design in enumerate(designs)], axis=2)
     mean, variance = means.mean(axis=1), (errors**2).mean(axis=1) / fits
     if fits > 1:

@@ -42,7 +42,7 @@ def grow_forest(
     """
     if split not in SPLITS and not callable(split):
         raise SettingError(f"There is no split {split!r}. {suggest(split, SPLITS)}", "split")
-    u = np.require(u, dtype=float, requirements="CW")
+    u = np.require(u, dtype=float, requirements=["C", "W"])
     values = np.array(values, dtype=float)
     if split == "oblique":
         check_oblique_dimension(u.shape[1])

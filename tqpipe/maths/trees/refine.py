@@ -117,7 +117,8 @@ class _Queue:
         self.cuts[leaf.node] = cut
         left = cut.goes_left(self.u[rows])
         inherited = self._log_spread(rows) if self.by_volume else -math.inf
-        for cell, inside in zip(leaf.cell.divided(cut), (rows[left], rows[~left]), strict=True):
+        children: tuple[Cell, Cell] = leaf.cell.divided(cut)
+        for cell, inside in zip(children, (rows[left], rows[~left]), strict=True):
             varied = leaf.varied and bool((self.u[inside] != self.u[inside[0]]).any())
             log_volume = cell.log_volume
             log_priority = self._log_spread(inside) if varied else inherited
