@@ -36,10 +36,11 @@ class Resources:
     executor: Any = None
     progress: bool = False
     verify: bool = True
+    prefix: str = ""  # Tells apart the progress of runs that go side by side.
 
     def say(self, line: str) -> None:
         if self.progress:
-            print(line, file=sys.stderr, flush=True)
+            print(self.prefix + line, file=sys.stderr, flush=True)
 
 
 def run_stages(
@@ -57,7 +58,7 @@ def run_stages(
     with open_evaluator(
         problem, budget, resources.workers, resources.executor, resources.progress
     ) as evaluator:
-        compute = partial(_compute, evaluator)
+        compute = partial(_compute, evaluator, resources.prefix)
         if resources.cache is None:
             outputs = _uncached(steps, dataset, compute)
         else:
@@ -117,13 +118,15 @@ def _uncached(steps: list[Step], dataset: xr.Dataset, compute: Compute) -> Itera
         yield dataset, False
 
 
-def _compute(evaluator: Evaluator, step: Step, dataset: xr.Dataset, journal: Path | None) -> xr.Dataset:
+def _compute(
+    evaluator: Evaluator, prefix: str, step: Step, dataset: xr.Dataset, journal: Path | None
+) -> xr.Dataset:
     name, stage = step.name, step.stage
     # The arrays are copied only for users' stages, which may not keep the promise to leave them alone.
     given = dataset.copy(deep=not type(stage).__module__.startswith("tqpipe."))
     given.attrs = copy.deepcopy(dataset.attrs)
     context = Context(evaluator.problem, evaluator, np.random.default_rng(step.seed), evaluator.status)
-    with evaluator.stage(name, dataset.attrs.get("n_calls", 0), journal):
+    with evaluator.stage(prefix + name, dataset.attrs.get("n_calls", 0), journal):
         output: object = stage.run(given, context)
     evaluator.take_record()
     if not isinstance(output, xr.Dataset):

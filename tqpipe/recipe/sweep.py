@@ -145,18 +145,17 @@ def run_all(runs: list[Run], resources: Resources) -> Iterator[tuple[int, Result
                 resources.say(f"[{place + 1}/{len(runs)}] {run.label}")
                 yield place, _named_on_failure(run, resources)
             return
-        quiet = replace(resources, workers=None, executor=pool, progress=False)
         threads = ThreadPoolExecutor(min(len(runs), max(2, pool.width()), _MOST_THREADS))
         # Runs under way are not waited for: they fail at their next call, once the pool has closed.
         stack.callback(threads.shutdown, wait=False, cancel_futures=True)
-        resources.say(f"Running {len(runs)} recipes side by side")
-        places = {threads.submit(_named_on_failure, run, quiet): place for place, run in enumerate(runs)}
+        shared = replace(resources, workers=None, executor=pool)
+        places = {
+            threads.submit(_named_on_failure, run, replace(shared, prefix=f"[{run.label}] ")): place
+            for place, run in enumerate(runs)
+        }
         for count, future in enumerate(as_completed(places), 1):
             place, result = places.pop(future), future.result()
-            cached = all(row["cached"] for row in result.record["stages"])
-            resources.say(
-                f"[{count}/{len(runs)}] {runs[place].label}: {'from the cache' if cached else 'done'}"
-            )
+            resources.say(f"[{count}/{len(runs)}] {runs[place].label}: finished")
             yield place, result
 
 
