@@ -9,6 +9,7 @@ from tqpipe.maths.trees.forest import Forest
 from tqpipe.maths.trees.refine import Evaluate
 
 MIN_POINTS = 4  # the variance of the integral is finite from here up
+_DESIGNS = 32
 _LENGTHS = 9
 _NUGGET = 1e-8
 
@@ -77,23 +78,27 @@ def integrate_by_gp(
         raise SettingError(f"The gp rule needs points_per_leaf of at least {MIN_POINTS}.", "points_per_leaf")
     fits = -(-each // largest_fit)
     size = each // fits
-    # All leaves share one design, so one factorisation serves them all. Each turns it by its own symmetry of
-    # the cube, which the kernel cannot see, so that their errors do not line up.
-    designs = [qmc.Halton(ndim, seed=rng).random(size) for _ in range(fits)]
-    axes = rng.permuted(np.tile(np.arange(ndim), (n_leaves, 1)), axis=1)
-    unit = np.vstack(designs)[:, axes].transpose(1, 0, 2)
-    unit = np.where(rng.random((n_leaves, 1, ndim)) < 0.5, unit, 1 - unit).reshape(-1, ndim)
+    # Fits take turns at a few designs, so that one factorisation serves many. Each leaf turns its design by
+    # a symmetry of the cube, which the kernel cannot see, so that errors line up still less.
+    count = min(n_leaves * fits, max(fits, _DESIGNS))
+    designs = np.array([qmc.Halton(ndim, seed=rng).random(size) for _ in range(count)])
+    unit = designs[np.arange(n_leaves * fits) % count]
+    axes = rng.permuted(np.tile(np.arange(ndim), (len(unit), 1, 1)), axis=2)
+    unit = np.take_along_axis(unit, axes, axis=2)
+    unit = np.where(rng.random(axes.shape) < 0.5, unit, 1 - unit)
     leaf = np.repeat(np.arange(n_leaves), fits * size)
-    u = forest.place(leaf, unit, rng)
+    u = forest.place(leaf, unit.reshape(-1, ndim), rng)
     log_y = evaluate(forest.leaf_roots[leaf], u)
     y, log_unit = scaled_by_leaf(leaf, log_y, n_leaves)
-    values: Array = y.reshape(n_leaves, fits, size)
-    means, errors = np.stack([gp_integrals(design, values[:, i]) for i, design in enumerate(designs)], axis=2)
+    fitted = np.empty((2, n_leaves * fits))
+    for turn, design in enumerate(designs):
+        fitted[:, turn::count] = gp_integrals(design, y.reshape(-1, size)[turn::count])
+    means, errors = fitted.reshape(2, n_leaves, fits)
     mean, variance = means.mean(axis=1), (errors**2).mean(axis=1) / fits
     if fits > 1:
         variance = np.maximum(variance, means.var(axis=1, ddof=1) / fits)
     # A fit to a spike can ring below zero, which no density does; the plain mean then stands in.
-    values = values.reshape(n_leaves, -1)
+    values = y.reshape(n_leaves, -1)
     variance = np.where(mean > 0, variance, values.var(axis=1, ddof=1) / (fits * size))
     mean = np.where(mean > 0, mean, values.mean(axis=1))
     log_scale = forest.log_volumes() + log_unit
