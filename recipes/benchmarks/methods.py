@@ -45,7 +45,6 @@ METHODS: dict[str, Callable[[Task], Estimate]] = {
     "tqpipe": run_default,
     "tqpipe-emcee": partial(run_default, sampler="emcee"),
     "tqpipe-dynesty": partial(run_default, sampler="dynesty"),
-    "tqpipe-uniform": partial(run_default, sampler="uniform"),
     "tqpipe-affine-charts": partial(run_ablated, charts="affine"),
     "tqpipe-no-charts": partial(run_ablated, charts="prior"),
     "tqpipe-no-tree": partial(run_ablated, max_depth=0),

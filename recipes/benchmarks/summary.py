@@ -8,6 +8,7 @@ import pandas as pd
 
 Rows: TypeAlias = pd.DataFrame
 ABSENT = "–"
+RESOLUTION = 1e-7  # of the exact values
 
 
 def select(rows: Rows, alone: bool = False, **wanted: Any) -> Rows:
@@ -20,7 +21,7 @@ def select(rows: Rows, alone: bool = False, **wanted: Any) -> Rows:
 
 def rms(rows: Rows) -> float:
     """Return the RMS error of log Z over every run that gave a number, flagged or not."""
-    return float((rows["error"] ** 2).mean() ** 0.5)
+    return float(np.maximum((rows["error"] ** 2).mean() ** 0.5, RESOLUTION))
 
 
 def covered(rows: Rows, errors: float = 2) -> Any:
@@ -46,7 +47,7 @@ def number(value: float, digits: int = 2) -> str:
     """Format to so many significant digits, with an exponent only for tiny values."""
     if not np.isfinite(value):
         return ABSENT
-    if 0 < abs(value) < 1e-5:
+    if 0 < abs(value) < 1e-4:
         return f"{value:.{digits - 1}e}"
     rounded = float(f"{value:.{digits}g}")
     return f"{rounded:,.0f}" if abs(rounded) >= 1000 else np.format_float_positional(rounded, trim="-")
@@ -55,7 +56,8 @@ def number(value: float, digits: int = 2) -> str:
 def error_cell(rows: Rows) -> str:
     """Format the RMS error, owning up to runs that gave no number."""
     failed = int(rows["error"].isna().sum())
-    return number(rms(rows)) + (f" ({failed} of {len(rows)} gave none)" if failed else "")
+    text = "<1e-07" if rms(rows) == RESOLUTION else number(rms(rows))
+    return text + (f" ({failed} of {len(rows)} gave none)" if failed else "")
 
 
 def count_cell(marks: Any) -> str:

@@ -3,9 +3,14 @@
 import pytest
 from click.testing import CliRunner
 
+from recipes.benchmarks.cases.traps import make_samples
 from recipes.benchmarks.command import SECTIONS, main
 from recipes.benchmarks.measure import measure
+from recipes.benchmarks.methods import METHODS
+from recipes.benchmarks.sections.ablation import VARIANTS
 from recipes.benchmarks.store import Run, Store
+from recipes.benchmarks.suite import CASES
+from recipes.benchmarks.task import Task
 
 
 def benchmark(folder, *arguments):
@@ -81,3 +86,12 @@ def test_vegas_is_set_up_soundly():
     row = measure(Run("banana-2d", "vegas", "nothing", 50_000, 0))
     assert abs(row["error"]) < 4 * row["stated"] < 0.1
     assert 40_000 < row["calls"] <= 50_000
+
+
+@pytest.mark.parametrize("method", VARIANTS)
+def test_each_variant_of_tqpipe_is_right_within_its_metered_budget(method):
+    case = CASES["correlated-2d"]
+    task = Task(case, 2_000, 0, make_samples(case, "draws", 400, seed=0))
+    estimate = METHODS[method](task)
+    assert abs(estimate.log_z - case.log_z) < max(4 * estimate.log_z_err, 0.02) < 1
+    assert 1_000 < task.calls <= 2_000

@@ -8,6 +8,7 @@ from recipes.benchmarks.sections.nothing import BUDGET
 from recipes.benchmarks.store import Run
 from recipes.benchmarks.suite import CASES
 from recipes.benchmarks.summary import (
+    RESOLUTION,
     RUN_HEADER,
     Rows,
     error_cell,
@@ -71,11 +72,18 @@ def plot(rows: Rows) -> Figure:
         for method, marker in zip(FROM_NOTHING, "osD^v", strict=True):
             found = from_nothing(rows, name, method)
             axes.plot(
-                found["calls"], found["error"].abs(), marker, color=COLOURS[method], alpha=0.7, label=method
+                found["calls"],
+                found["error"].abs().clip(RESOLUTION),
+                marker,
+                color=COLOURS[method],
+                alpha=0.7,
+                label=method,
             )
         equal = at_equal_calls(rows, name)
-        axes.plot(equal["calls"], equal["error"].abs(), "o", color=COLOURS["tqpipe"], alpha=0.7)
-        axes.set(title=name, xlim=(4e3, 1e6), ylim=(1e-6, 30), xscale="log", yscale="log")
+        axes.plot(
+            equal["calls"], equal["error"].abs().clip(RESOLUTION), "o", color=COLOURS["tqpipe"], alpha=0.7
+        )
+        axes.set(title=name, xlim=(4e3, 1e6), ylim=(RESOLUTION / 2, 30), xscale="log", yscale="log")
         axes.grid(alpha=0.3)
     figure.supxlabel("Likelihood calls")
     figure.supylabel("Absolute error of log Z, one point a run")
@@ -95,7 +103,7 @@ def page(rows: Rows) -> Page:
         return table(["Problem", "Method", *RUN_HEADER, "Wall s"], lines)
 
     blocks = [
-        "Stated errors, calls and times are medians. The runs shared the machine with other work, which "
+        "Stated errors, calls and times are medians. Runs may share the machine with other work, which "
         "stretches wall time, so ratios use the CPU time of a single thread. The slow peers have few runs: "
         "their RMS errors show the order of magnitude only.",
         "## Against nautilus at equal calls",

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from recipes.benchmarks.cases.real import real_cases
 from recipes.benchmarks.page import COLOURS, Page, Plan
 from recipes.benchmarks.store import Run
 from recipes.benchmarks.suite import CASES, names
@@ -38,7 +39,7 @@ def from_draws(rows: Rows, name: str, method: str = "tqpipe") -> Rows:
 def gain(rows: Rows, name: str) -> float:
     """Return how many times larger the better bridge's RMS error is than tqpipe's."""
     ours, normal, warped = (rms(from_draws(rows, name, method)) for method in METHODS)
-    return float(np.fmin(normal, warped) / max(ours, 1e-300))
+    return float(np.fmin(normal, warped) / ours)
 
 
 def line(rows: Rows, name: str) -> list[object]:
@@ -72,10 +73,12 @@ def plot(rows: Rows) -> Figure:
 
 def page(rows: Rows) -> Page:
     sets = {title: names(group) for group, title in GROUPS.items()} | {"All": names(*GROUPS)}
+    sets["Real data alone"] = [case.name for case in real_cases() if case.group == "table"]
     blocks = [
         "RMS error of log Z from 2,000 exact draws and 12,000 calls in all (correlated-50d: 10,000 and "
         "50,000). *Gain* is the RMS error of the better of the two bridges, over 20 seeds, divided by "
-        "tqpipe's.",
+        "tqpipe's. The normal mixtures, the plain banana and the funnel are shapes that charts can fit "
+        "exactly, so they flatter tqpipe; the real data and the awkward problems are the better guide.",
         table(
             ["Set", "Problems", "Geometric mean gain", "At least 8", "Least gain", "At least 0.8"],
             [overall(rows, label, cases) for label, cases in sets.items()],

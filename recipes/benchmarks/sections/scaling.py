@@ -56,6 +56,8 @@ def plot(rows: Rows) -> Figure:
             axes.set(xscale="log", yscale="log")
         axes.legend(frameon=False, fontsize="small")
         axes.grid(alpha=0.3)
+    for axes, dimensions in zip(others, FAMILIES.values(), strict=True):
+        axes.set_xticks(dimensions, map(str, dimensions))
     return figure
 
 
