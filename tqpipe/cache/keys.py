@@ -83,7 +83,7 @@ def _probe(prior: Prior) -> list[str]:
     """The prior at a few fixed points, since a prior's functions can depend on unseen things too."""
     position = prior.from_unit(np.random.default_rng(0).random((4, prior.ndim)))
     inside = (log_density := prior.log_density(position)) > -np.inf
-    x = prior.to_x(position[inside]).ravel() if inside.any() else []
+    x = prior.to_x(position[inside]).ravel() if inside.any() else np.empty(0)
     return [f"{value:.10g}" for value in (*log_density, *x)]
 
 

@@ -1,6 +1,7 @@
 """Datasets as netCDF files with a format version and a checksum, written aside and then renamed."""
 
 import hashlib
+import io
 import json
 import os
 import secrets
@@ -97,7 +98,11 @@ def write_dataset(
             "tqpipe_checksum": _seal(content, origin),
         }
         # Built in memory because HDF5 handles a full disk badly, where a plain write just fails.
-        image = bare.to_netcdf(engine="h5netcdf")
+        # Not by to_netcdf, which asks any open Dask client for a lock; h5py has its own.
+        buffer = io.BytesIO()
+        with xr.backends.H5NetCDFStore.open(buffer, mode="w", lock=False) as store:  # type: ignore[no-untyped-call]
+            bare.dump_to_store(store)
+        image = buffer.getbuffer()
     except (TypeError, ValueError) as error:
         raise StorageError(f"The dataset cannot be stored as netCDF: {error}.") from error
     try:

@@ -133,6 +133,8 @@ def _advice(line: str) -> str:
         return 'Use straight quotes ("), not curly ones.'
     if re.search(r"=\s*[\d.]+,\d", line):
         return "Write numbers as 0.5 and 50_000, with no comma."
+    if line.startswith("```"):
+        return "Remove the Markdown fence."
     if "\\" in line:
         return "Write paths with forward slashes."
     if re.search(r"[^\S \t\r]", line):
