@@ -100,7 +100,7 @@ def write_dataset(
         # Built in memory because HDF5 handles a full disk badly, where a plain write just fails.
         # Not by to_netcdf, which asks any open Dask client for a lock; h5py has its own.
         buffer = io.BytesIO()
-        with xr.backends.H5NetCDFStore.open(buffer, mode="w", lock=False) as store:  # type: ignore[no-untyped-call]
+        with xr.backends.H5NetCDFStore.open(buffer, mode="w", lock=False) as store:
             bare.dump_to_store(store)
         image = buffer.getbuffer()
     except (TypeError, ValueError) as error:
