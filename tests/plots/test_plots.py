@@ -39,7 +39,10 @@ def test_drawn_edges_lie_on_the_trees_cuts_with_or_without_the_problem():
     mixture, forest = read_mixture(result.dataset), read_forest(result.dataset)
     ends = edges(plots.partition(result, problem=problem))
     position = problem.prior.to_position(ends.mean(axis=1))
-    owner = mixture.shares(position)[0].argmax(axis=0)
+    shown = (np.arange(forest.n_roots) < result.dataset.sizes["fitted"]) | (
+        forest.left[: forest.n_roots] >= 0
+    )
+    owner = (mixture.shares(position)[0] * shown[:, None]).argmax(axis=0)
     u = np.array([chart.to_cube(position) for chart in mixture.charts])[owner, np.arange(len(owner))]
     cuts = forest.left >= 0
     gaps = abs(u[:, forest.axis[cuts]] - forest.threshold[cuts])

@@ -88,6 +88,13 @@ def test_a_sweep_report_is_repeatable_and_leaves_matplotlib_alone(tmp_path):
     assert "12 (11 reliable)" in html and "M2" in figure_texts(html)[0]
 
 
+def test_a_recipe_that_stops_early_still_gets_a_page(tmp_path):
+    problem = tq.Problem(lambda x: -(x[0] ** 2), {"a": (-1, 1)})
+    tq.Recipe(tq.Sampler("uniform", calls=16), budget=20).run(problem, seed=1).report(tmp_path / "r.html")
+    html = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "no Integrate stage" in html and "NOT RELIABLE" in html and "<img" not in html
+
+
 def test_other_things_are_refused(tmp_path):
     with pytest.raises(tq.TQError, match="not a dict"):
         write_report({}, tmp_path / "report.html")

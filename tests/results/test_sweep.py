@@ -22,6 +22,14 @@ def test_every_run_is_exported_beside_its_own_labels():
     assert "12 (11 reliable)" in sweep_text(sweep)
 
 
+def test_the_display_counts_the_warnings_it_leaves_out_and_the_export_keeps_them():
+    sweep = made_sweep()
+    sweep["warnings"] = xr.full_like(sweep["log_z"], "Stuck.\nShort.", dtype=object)
+    assert "model = M1, budget = 1000, seed = 2: Short." in sweep_text(sweep)
+    assert "14 more" in sweep_text(sweep)
+    assert sweep_json(sweep).count("Stuck.") == 12
+
+
 def test_another_dataset_is_refused():
     with pytest.raises(TQError, match="not a sweep"):
         sweep_text(xr.Dataset())

@@ -1,10 +1,12 @@
 """Curves that show how an estimate came about."""
 
 import numpy as np
+import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
+from tqpipe.arrays import Array, effective_size
 from tqpipe.plots.source import holding
 from tqpipe.plots.style import BLUE, GREY, add_legend, log_z_origin, prepared
 from tqpipe.results.result import Result
@@ -33,21 +35,27 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     add_legend(ax, entries)
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))
     ax.set_xlabel("likelihood calls")
+    if dataset.sizes["trace"] == 1:
+        ax.set_xlim(0, 1.1 * result.n_calls + 1)
     return ax
 
 
 def removal(result: Result, *, ax: Axes | None = None) -> Axes:
-    """log Z from the containers that remain as the largest are removed. A sound estimate stays level."""
+    """log Z from the containers that remain as the outer ones are removed. A sound estimate stays level."""
     dataset = holding(result, "removal_log_z", "Diagnose makes it where the samples are posterior draws.")
     share, log_z = dataset["removal_share"].values, dataset["removal_log_z"].values
     shown = share >= min(LEAST_SHARE, share.max())
     share, log_z = share[shown], log_z[shown]
     ax = prepared(ax)
     origin = log_z_origin(ax, log_z, result.log_z_err)
-    entries = {
+    entries: dict[str, Artist] = {
         "from the containers left": ax.plot(1 - share, log_z - origin, color=BLUE, marker=_marker(share))[0],
         "the result": ax.axhline(result.log_z - origin, color=GREY, linewidth=0.8, linestyle="--"),
     }
+    # The share left is binomial, so its logarithm has this error.
+    noise = 2 * np.sqrt(np.maximum(1 - share, 0) / (share * _independent_draws(dataset)))
+    band = result.log_z - origin - noise, result.log_z - origin + noise
+    entries["noise of the draws"] = ax.fill_between(1 - share, *band, color=GREY, alpha=0.18, linewidth=0)
     add_legend(ax, entries)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.set(xlabel="posterior draws removed", xlim=(-0.02, 1))
@@ -62,9 +70,17 @@ def cumulative(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.plot(np.arange(len(share)), share, color=BLUE, marker=_marker(share))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel="containers, largest first", ylabel="share of Z")
+    ax.set(xlabel="containers, largest or outermost first", ylabel="share of Z")
     return ax
 
 
-def _marker(points: np.typing.ArrayLike) -> str:
-    return "." if np.size(points) <= MOST_MARKERS else ""
+def _independent_draws(dataset: xr.Dataset) -> float:
+    """What the input draws are worth: by their weights, or less if a stage measured their correlation."""
+    point = np.unique(dataset["x"].values, axis=0, return_inverse=True)[1].ravel()
+    size = effective_size(np.bincount(point, dataset["weight"].values))
+    measured = (dataset.attrs.get(key, {}).get("effective_draws") for key in ("sampler", "diagnostics"))
+    return max(min([size, *filter(None, measured)]), 1.0)
+
+
+def _marker(points: Array) -> str:
+    return "." if len(points) <= MOST_MARKERS else ""

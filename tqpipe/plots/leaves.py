@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
@@ -10,17 +11,19 @@ from matplotlib.colors import to_rgba
 from tqpipe.arrays import Array, log_sum
 from tqpipe.errors import SettingError
 from tqpipe.maths.charts.mixture import Mixture
-from tqpipe.maths.trees.forest import Forest
+from tqpipe.maths.cover import Cover
+from tqpipe.maths.trees.forest import LEAF, Forest
 from tqpipe.plots.outline import cut_segments, triangles
 from tqpipe.plots.plane import Plane, slice_plane
 from tqpipe.plots.source import chosen_axes, holding
-from tqpipe.plots.style import INK, colour, name_axes, prepared
+from tqpipe.plots.style import GREY, INK, colour, name_axes, prepared
 from tqpipe.problem.problem import Problem
 from tqpipe.results.result import Result
-from tqpipe.stages.layout import read_forest, read_mixture
+from tqpipe.stages.layout import read_cover, read_forest
 
 GRID_SIDE = {1: 4000, 2: 220}
 CUBE_LINES = np.array([0.02, 0.16, 0.5, 0.84, 0.98])
+DENSITY_LEVELS = np.array([-4.5, -2.0, -0.5])
 FEW_LEAVES = 8
 FAINTEST = -8.0
 LARGEST_MARGIN = 1e3
@@ -37,15 +40,23 @@ def partition(
     """The leaves over the input points, for one or two `parameters` (by default the first two).
 
     Charts overlap, so each is drawn only where it carries the most weight. With further parameters this is a
-    slice through the best point. `problem` is needed only if its prior transform mixes parameters.
+    slice through the main mode. `problem` is needed only if its prior transform mixes parameters.
     """
     dataset = holding(result, "left", "The tree comes from the TreeBuild stage.")
     columns = chosen_axes(dataset, parameters, 2)
     if len(columns) > 2:
         raise SettingError(f"The partition shows one or two parameters, not {len(columns)}.", "parameters")
-    plane = slice_plane(result, list(columns.values()), GRID_SIDE[len(columns)], problem)
-    mixture, forest = read_mixture(dataset), read_forest(dataset)
-    log_parts = mixture.log_chart_densities(plane.position) + mixture.log_weights[:, None]
+    cover, forest = read_cover(dataset), read_forest(dataset)
+    mixture = cover.mixture
+    plane = slice_plane(
+        result, _centre(dataset, cover), list(columns.values()), GRID_SIDE[len(columns)], problem
+    )
+    # The safety net would cover up the fitted charts, and has nothing to show until it is split.
+    shown = np.union1d(np.arange(len(cover.fitted.charts)), forest.root[forest.left != LEAF])
+    log_parts = np.full((len(mixture.charts), len(plane.position)), -np.inf)
+    log_parts[shown] = (
+        mixture.subset(shown).log_chart_densities(plane.position) + mixture.log_weights[shown, None]
+    )
     names = [name if plane.in_parameters else f"position of {name}" for name in columns]
     ax = prepared(ax)
     if len(columns) == 1:
@@ -55,6 +66,14 @@ def partition(
         _on_plane(ax, plane, mixture, forest, log_parts)
         name_axes(ax, *names)
     return ax
+
+
+def _centre(dataset: xr.Dataset, cover: Cover) -> Array:
+    """Where to slice: the middle of the heaviest fitted chart, or the best point if none was fitted."""
+    if not cover.has_net:
+        return np.asarray(dataset["position"].values[dataset["log_target"].values.argmax()])
+    heaviest = cover.fitted.charts[cover.fitted.log_weights.argmax()]
+    return np.asarray(heaviest.from_cube(np.full((1, dataset.sizes["parameter"]), 0.5))[0])
 
 
 def _on_line(ax: Axes, plane: Plane, mixture: Mixture, forest: Forest, log_parts: Array) -> None:
@@ -75,7 +94,9 @@ def _on_plane(ax: Axes, plane: Plane, mixture: Mixture, forest: Forest, log_part
     side = GRID_SIDE[2]
     mesh, (x, y) = triangles(side, side), plane.coordinates.T.reshape(2, side, side)
     log_parts = np.maximum(log_parts, -1e300)
-    depth = log_sum(log_parts, axis=0).reshape(side, side)
+    depth = (log_sum(log_parts, axis=0) + plane.log_stretch).reshape(side, side)
+    # The stretch is unreliable on the rim, where a prior's bound may lie.
+    depth = np.pad(depth[2:-2, 2:-2], 2, mode="edge")
     depth -= depth.max()
     tint, cuts = np.zeros((side, side, 4)), []
     for shade, index in _shades(mixture, log_parts.argmax(axis=0)):
@@ -92,9 +113,12 @@ def _on_plane(ax: Axes, plane: Plane, mixture: Mixture, forest: Forest, log_part
             for values in u.T.reshape(2, side, side):
                 masked = np.ma.masked_where((field < 0) | (depth < FAINTEST), values)
                 ax.contour(x, y, masked, CUBE_LINES, colors=[shade], linewidths=0.5, alpha=0.7)
+    if forest.ndim > 2 and np.ptp(depth) > 1:
+        ax.contour(x, y, depth, DENSITY_LEVELS, colors=[GREY], linewidths=0.5, linestyles="solid")
     tint[..., 3] = 0.05 + (0.4 if np.ptp(depth) > 1 else 0.08) * np.exp(depth / 4)
     ax.pcolormesh(x, y, tint[:-1, :-1], shading="flat", rasterized=True, zorder=0)
-    ax.scatter(*plane.points.T, s=2.5, color=INK, alpha=0.4, linewidths=0, zorder=2, rasterized=True)
+    across, up = plane.points.T
+    ax.scatter(across, up, s=2.5, color=INK, alpha=0.4, linewidths=0, zorder=2, rasterized=True)
     segments = np.concatenate(cuts)
     lines = LineCollection(list(segments), colors=INK, linewidths=_line_width(len(segments) / 20), zorder=3)
     lines.set(capstyle="round", rasterized=len(segments) > MOST_VECTOR_SEGMENTS, gid="leaves")

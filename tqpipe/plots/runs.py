@@ -114,8 +114,8 @@ def _x_axis(ax: Axes, key: str, values: list[Any], series: Array) -> Array:
         ax.set_xscale("log")
     if not numeric or len(ticks) <= MOST_TICKS:
         texts = [label(f"{value:,}" if numeric else value) for value in distinct]
-        slant = {"rotation": 30, "ha": "right"} if max(map(len, texts)) * len(texts) > 50 else {}
-        ax.set_xticks(ticks, texts, **AS_TEXT, **slant)
+        crowded = max(map(len, texts)) * len(texts) > 50
+        ax.set_xticks(ticks, texts, rotation=30 * crowded, ha="right" if crowded else "center", **AS_TEXT)
         ax.xaxis.set_minor_locator(NullLocator())
     if not numeric:
         ax.set_xlim(-0.5, len(ticks) - 0.5)

@@ -30,14 +30,14 @@ RESULT_PLOTS: list[tuple[Callable[..., Any], str, str]] = [
     (
         plots.partition,
         "Partition",
-        "Each chart is tinted where it carries most weight, and dark lines are the edges of its leaves. "
-        "With more than two parameters this is a slice through the best point, and the points are projected.",
+        "Each chart is tinted where it carries most weight; dark lines, if any, split it into leaves. "
+        "With more than two parameters this is a slice through the main mode, and the points are projected.",
     ),
     (
         plots.removal,
         "Removal curve",
-        "Level, up to the noise of the draws, means sound. A trend means that the outer containers are "
-        "misjudged or that the draws are not from the posterior.",
+        "Level within the band means sound. A trend far outside it means that the outer containers are "
+        "misjudged, or that the draws are correlated or weight the modes wrongly.",
     ),
     (plots.cumulative, "Cumulative curve", "Among many containers, a jump marks a fragile one."),
 ]
@@ -55,6 +55,8 @@ def result_images(result: Result) -> list[Image]:
     """Every plot that the result has the data for."""
     images = []
     for plot, title, caption in RESULT_PLOTS:
+        if plot is plots.convergence and result.dataset.sizes.get("trace") == 1:
+            continue
         with suppress(NothingToPlot):
             images.append(_image(title, caption, _on_one_axes(plot, result)))
     ndim = result.dataset.sizes.get("parameter", 1)

@@ -12,6 +12,7 @@ from tqpipe.results.estimate import with_error
 from tqpipe.results.export import FilePath
 
 FIGURES = ("log_z", "log_z_err", "n_calls", "reliable")
+MOST_WARNINGS = 10
 
 
 def swept_keys(sweep: xr.Dataset) -> list[str]:
@@ -47,6 +48,10 @@ def sweep_card(sweep: xr.Dataset) -> Card:
         for run in runs
         for text in run.get("warnings", "").splitlines()
     ]
+    if len(warnings) > MOST_WARNINGS:
+        warnings[MOST_WARNINGS:] = [
+            f"{len(warnings) - MOST_WARNINGS:,} more are in the dataset, JSON and CSV."
+        ]
     sound = sum(bool(run["reliable"]) for run in runs)
     facts = {"runs": f"{len(runs):,} ({sound:,} reliable)", "calls": f"{float(sweep['n_calls'].sum()):,.0f}"}
     table = Table([*keys, "log Z", "calls", "verdict"], rows)

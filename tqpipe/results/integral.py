@@ -1,0 +1,30 @@
+"""The outcome of `tq.integrate`."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tqpipe.arrays import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """`value` and its standard `error` are floats, or arrays where the integrand gives a vector."""
+
+    value: float | Array
+    error: float | Array
+    n_calls: int
+    reliable: bool
+    warnings: list[str]
+    notes: list[str]
+    datasets: dict[str, "xr.Dataset"] = field(repr=False)
+
+    def __str__(self) -> str:
+        pairs = zip(np.atleast_1d(self.value), np.atleast_1d(self.error), strict=True)
+        values = ", ".join(f"{value:.10g} ± {error:.2g}" for value, error in pairs)
+        verdict = "reliable" if self.reliable else "NOT reliable"
+        return "\n".join([f"{values} ({self.n_calls:,} calls, {verdict})", *self.warnings])
