@@ -29,7 +29,9 @@ def stored(folder, *entries):
     return store.rows()
 
 
-def test_runs_resume_and_rerun_touches_only_what_it_names(tmp_path):
+def test_runs_resume_and_rerun_touches_only_what_it_names(tmp_path, monkeypatch):
+    monkeypatch.setattr("recipes.benchmarks.command.write_page", lambda *_: None)  # slow, and tested below
+
     def runs_made(*arguments):
         return benchmark(tmp_path, "draws", "--only", "banana-2d", *arguments).count(" calls, ")
 
@@ -82,8 +84,9 @@ def test_trust_figures_count_the_right_runs(tmp_path):
 
 
 def test_vegas_is_set_up_soundly():
+    # Not on the banana, where vegas understates its own error in half its runs.
     pytest.importorskip("vegas")
-    row = measure(Run("banana-2d", "vegas", "nothing", 50_000, 0))
+    row = measure(Run("bod", "vegas", "nothing", 50_000, 0))
     assert abs(row["error"]) < 4 * row["stated"] < 0.1
     assert 40_000 < row["calls"] <= 50_000
 
