@@ -6,6 +6,9 @@ import numpy as np
 import xarray as xr
 from pydantic import NonNegativeInt, PositiveInt
 
+from tqpipe.arrays import Array
+from tqpipe.maths.rivals import best_cover
+from tqpipe.maths.trees.forest import Forest
 from tqpipe.errors import BudgetError
 from tqpipe.maths.cover import Cover
 from tqpipe.maths.leaves import in_cubes, on_cubes, shares_by_value
@@ -60,6 +63,8 @@ class ActiveRefine(Stage):
     def _refit_charts(self, dataset: xr.Dataset, cover: Cover, context: Context) -> xr.Dataset:
         evaluator, space = context.evaluator, context.problem.prior
         builder = TreeBuild(**dataset.attrs.get("tree", {}))
+        calls = self.default_calls(evaluator.remaining, space.ndim) if self.calls is None else self.calls
+        pilot = 3 * calls // 10 if context.problem.signed else 0
         context.progress("scouting and refitting")
         refined = refine_charts(
             cover.fitted,
@@ -68,13 +73,23 @@ class ActiveRefine(Stage):
             evaluator,
             space,
             context.rng,
-            calls=self.default_calls(evaluator.remaining, space.ndim) if self.calls is None else self.calls,
+            calls=calls - pilot,
             rounds=self.rounds,
             scout=self.scout,
             bend=builder.charts == "fitted",
         )
+        cover = Cover.around(refined.fitted, space)
+
+        def integrand(position: Array) -> tuple[Array, Array]:
+            points = evaluator.evaluate(position)
+            return points.log_target, context.problem.directions(points.values)
+
+        if pilot:
+            cover = best_cover(cover, refined.cloud, integrand, space, pilot, context.rng)
         dataset = with_points(dataset, evaluator.take_record()).assign_attrs(refinement=refined.summary)
-        return builder.planted(dataset, Cover.around(refined.fitted, space), refined.cloud, context)
+        if not cover.has_net:
+            return with_tree(dataset, cover, Forest.stumps(1, space.ndim), np.ones(1))
+        return builder.planted(dataset, cover, refined.cloud, context)
 
     def _split_leaves(self, dataset: xr.Dataset, cover: Cover, context: Context) -> xr.Dataset:
         evaluator, rng, forest = context.evaluator, context.rng, read_forest(dataset)

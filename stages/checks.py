@@ -37,19 +37,17 @@ class Run:
 
 
 def no_error_bar(run: Run) -> str | None:
-    if np.isnan(run.error) and run.dataset.sizes["draw"]:
+    if np.isnan(run.error):
         return "This rule gives no error estimate. Use Integrate(rule='sobol'), or 'random' with more calls."
     return None
 
 
 def dominant_points(run: Run) -> str | None:
     """An error bar made from a few heavy points is itself too uncertain to trust."""
-    if not run.dataset.sizes["draw"]:
-        return "The function was zero at every point tried. If it is not zero everywhere, narrow the limits."
     weight = normalised(run.dataset["draw_log_weight"].values)
     size = run.figures["effective_points"] = effective_size(weight)
     shape = run.figures["tail_shape"] = tail_shape(weight)
-    if size < 50 or run.error > 0.15 or (shape > 0.65 and run.error > 0.01):
+    if size < 50 or run.error > 0.15 or (shape > 0.6 and weight.max() * len(weight) > 30):
         return (
             f"A few points dominate the estimate (they count as {size:.0f} of {len(weight):,}), so mass is "
             "probably missed and the error understated. Raise budget, or reparameterise to a simpler shape."
@@ -60,7 +58,7 @@ def dominant_points(run: Run) -> str | None:
 def unreached_draws(run: Run) -> str | None:
     """Posterior draws where the integration points were too sparse to find the mass."""
     dataset = run.dataset
-    if not (run.cover.has_net and dataset.attrs.get("posterior") and dataset.sizes["draw"]):
+    if not (run.cover.has_net and dataset.attrs.get("posterior")):
         return None
     drawn = dataset["weight"].values > 0
     position, log_target = dataset["position"].values[drawn], dataset["log_target"].values[drawn]
@@ -79,7 +77,7 @@ def unreached_draws(run: Run) -> str | None:
 def sloping_removal_curve(run: Run) -> str | None:
     """Refined charts overrule the draws, whose mode weights may be wrong; an unrefined tree cannot."""
     dataset = run.dataset
-    if "removal_log_z" not in dataset or not dataset.sizes["draw"]:
+    if "removal_log_z" not in dataset:
         return None
     middle = int(np.argmin(np.abs(dataset["removal_share"].values - 0.5)))
     drift = run.figures["removal_drift"] = float(dataset["removal_log_z"].values[middle] - run.log_z)
@@ -93,7 +91,7 @@ def sloping_removal_curve(run: Run) -> str | None:
 
 
 def boxes_in_many_dimensions(run: Run) -> str | None:
-    if not run.cover.has_net and run.error > 0.01 and run.context.problem.ndim > 2:
+    if not (run.cover.has_net or run.context.problem.signed) and run.error > 0.01 and run.context.problem.ndim > 2:
         return (
             "Boxes in the prior's own coordinates run low at this error and dimension, by more than the "
             "error shows. Use TreeBuild(charts='fitted')."
@@ -109,6 +107,11 @@ def unfinished_search(run: Run) -> str | None:
         return (
             f"Scouting found {search['peaks_found']} mode(s) that the sampler missed, and ran out of calls "
             "before it could rule out more. Raise budget."
+        )
+    if search.get("found_by_luck"):
+        return (
+            "Scouting found a mode that hardly shows from the rest of the prior, so others like it may be "
+            "missed. Raise budget, narrow the prior, or give samples= that visit every mode."
         )
     own_draws = sampler.get("backend") != "given"
     if own_draws and search.get("climbs", 0) < 12 and sampler.get("calls", np.inf) < 150 * ndim:
@@ -151,7 +154,8 @@ def unnormalised_prior(run: Run) -> str | None:
         return None
     log_mass, error = log_prior_mass(problem.prior, run.context.rng)
     run.figures.update(log_prior_mass=log_mass, log_prior_mass_err=error)
-    if abs(log_mass) > 5 * min(error, 1.0) + _MATERIAL / 2:
+    # A prior that is hard to integrate comes out low, by many times its stated error.
+    if abs(log_mass) > min(error, 0.1) * (25 if log_mass < 0 else 5) + _MATERIAL / 2:
         return (
             f"log_prior does not integrate to one within its bounds: its log integral is about {log_mass:.3f}, "
             "and log Z is off by as much. Normalise it; an improper prior has no evidence."

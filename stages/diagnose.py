@@ -27,7 +27,7 @@ class Diagnose(Stage):
     def run(self, dataset: xr.Dataset, context: Context) -> xr.Dataset:
         dataset = dataset.drop_dims(("removed", "container", "surrogate"), errors="ignore")
         cover = read_cover(dataset)
-        by_shell = cover.has_net and dataset.attrs.get("tree", {}).get("stop") != "full" and dataset.sizes["draw"]
+        by_shell = cover.has_net and dataset.attrs.get("tree", {}).get("stop") != "full"
         log_integral, share, position = (_shells if by_shell else _leaves)(dataset, cover, context.rng)
         position = position[context.problem.prior.log_density(position) > -np.inf]
         dataset = dataset.assign(
@@ -50,11 +50,13 @@ def _shells(dataset: xr.Dataset, cover: Cover, rng: np.random.Generator) -> tupl
     """
     level, log_weight = dataset["draw_log_surrogate"].values, dataset["draw_log_weight"].values
     weight, drawn = normalised(log_weight), dataset["weight"].values > 0
-    edges = np.quantile(level, np.arange(1, _SHELLS) / _SHELLS, weights=weight, method="inverted_cdf")
-    integral = np.bincount(np.searchsorted(edges, level), weight, _SHELLS)
-    shell = np.searchsorted(edges, cover.fitted.log_density(dataset["position"].values[drawn]))
-    share = np.bincount(shell, dataset["weight"].values[drawn], _SHELLS)
+    # The shells hold equal shares of the surrogate, so the curves bend where it misjudges the mass.
     position = rng.permutation(draw(cover.fitted, _SURROGATE_DRAWS, dataset.sizes["parameter"], rng))
+    edges = np.quantile(np.maximum(cover.fitted.log_density(position), -1e300), np.arange(1, _SHELLS) / _SHELLS)
+    edges = edges[np.diff(edges, prepend=-np.inf) > 1e-6] - 1e-7
+    integral = np.bincount(np.searchsorted(edges, level), weight, len(edges) + 1)
+    shell = np.searchsorted(edges, cover.fitted.log_density(dataset["position"].values[drawn]))
+    share = np.bincount(shell, dataset["weight"].values[drawn], len(edges) + 1)
     return log_of(integral) + dataset.attrs["log_z"], share, position
 
 

@@ -10,8 +10,6 @@ from tqpipe.errors import ProblemError
 from tqpipe.maths.quadrature import Batch
 from tqpipe.problem.problem import Problem
 
-# However well the charts match, n points cannot vouch for a share of the mass much below 1 / n.
-_LEAST_ERROR_TIMES_CALLS = 0.01
 
 
 def pooled(batches: list[dict[str, Any]]) -> tuple[float, Array, Array]:
@@ -31,14 +29,12 @@ def with_batch(dataset: xr.Dataset, batch: Batch, x: Array, n_calls: int, proble
     own = {"log_scale": batch.log_scale, "value": batch.value.tolist(), "error": batch.error.tolist(), "calls": size}
     batches = [*earlier, own]
     total = sum(entry["calls"] for entry in batches)
-    log_z, log_z_err = problem.log_estimate(*pooled(batches))
-    if log_z == -np.inf and not problem.signed:
+    log_z, log_z_err = problem.log_estimate(*pooled(batches), total)
+    if log_z == -np.inf:
         raise ProblemError(
             "The likelihood was zero at every point of the Integrate stage, though not at all earlier ones: "
             "its mass lies in too small a region. Raise budget, narrow the prior, or use fitted charts."
         )
-    if not problem.signed:
-        log_z_err = float(np.hypot(log_z_err, _LEAST_ERROR_TIMES_CALLS / total))
 
     kept = batch.log_weight > -np.inf
     draws = {
@@ -76,6 +72,6 @@ def _trace(batch: Batch, n_calls: int, log_z: float, log_z_err: float, problem: 
     for done in range(2, count):
         value, error = batch.by_scramble[:done].mean(axis=0), batch.error * np.sqrt(count / done)
         calls = n_calls - len(batch.leaf) * (count - done) // count
-        rows.append((max(calls, 0), *problem.log_estimate(batch.log_scale, value, error)))
+        rows.append((max(calls, 0), *problem.log_estimate(batch.log_scale, value, error, len(batch.leaf) * done / count)))
     columns = zip(*rows, (n_calls, log_z, log_z_err), strict=True)
     return dict(zip(("trace_calls", "trace_log_z", "trace_log_z_err"), map(list, columns), strict=True))

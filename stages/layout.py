@@ -7,7 +7,7 @@ import xarray as xr
 
 from tqpipe.arrays import Array
 from tqpipe.evaluation.points import Points
-from tqpipe.maths.charts.chart import Chart
+from tqpipe.maths.charts.chart import charts_from_json
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.cover import Cover
 from tqpipe.maths.fitting.cloud import Cloud
@@ -68,7 +68,7 @@ def read_draws(dataset: xr.Dataset) -> Cloud:
 
 
 def read_mixture(dataset: xr.Dataset) -> Mixture:
-    charts = tuple(Chart.from_json(str(text)) for text in dataset["chart_map"].values)
+    charts = charts_from_json(dataset["chart_map"].values)
     return Mixture(charts, dataset["chart_log_weight"].values)
 
 

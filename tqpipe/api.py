@@ -1,11 +1,17 @@
 """The one-call entry points, which only compose stages."""
 
 import os
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from tqpipe.errors import SettingError
 from tqpipe.problem.problem import Problem
 from tqpipe.recipe.recipe import DEFAULT_BUDGET, Recipe
+from tqpipe.problem.integrand import Integrand
+from tqpipe.results.integral import Integral
+from tqpipe.stages.estimates import pooled
 from tqpipe.results.result import Result
 from tqpipe.stages.active_refine import ActiveRefine
 from tqpipe.stages.diagnose import Diagnose
@@ -57,3 +63,35 @@ def _first_stage(sampler: Any, samples: Any, weights: Any) -> Sampler:
     if sampler not in (None, "given"):
         raise SettingError("samples= takes the place of a sampler. Give samples= or sampler=, not both.", "sampler")
     return Sampler("given", samples=samples, weights=weights)
+
+
+def integrate(
+    function: Callable[..., Any],
+    limits: Sequence[tuple[float, float]],
+    budget: int = DEFAULT_BUDGET,
+    *,
+    seed: int | None = None,
+    vectorized: bool = False,
+    cache: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+) -> Integral:
+    """Integrate `function` over a box, in at most `budget` calls. Limits may be infinite.
+
+    The function takes a (d,) array and returns a number or a vector, of any sign; with `vectorized`, it
+    takes (n, d) and returns (n,) or (n, m). The other arguments are those of `evidence`.
+    """
+    problem = Integrand(function, limits, vectorized)
+    recipe = Recipe(Sampler(), TreeBuild(), ActiveRefine(), Integrate(), Diagnose(), budget=budget)
+    if budget >= 1000 * problem.ndim:
+        # Exploring takes a third at most: integrands are seldom as peaked as likelihoods.
+        exploring = Sampler(calls=min(budget // 10, 30_000)), TreeBuild(), ActiveRefine(calls=min(budget * 6 // 25, 80_000))
+        recipe = Recipe(*exploring, *recipe.stages[3:], budget=budget)
+    result = recipe.run(problem, seed, cache=cache, workers=workers, executor=executor, progress=progress)
+    log_scale, value, error = pooled(result.dataset.attrs["batches"])
+    # Rounding in the sum sets a floor under the error.
+    value, error = np.exp(log_scale) * np.array([value, np.hypot(error, 1e-14 * np.maximum(np.abs(value), error))])
+    if len(value) == 1:
+        value, error = float(value[0]), float(error[0])
+    return Integral(value, error, result.n_calls, result.reliable, result.warnings, result.notes, result.datasets)

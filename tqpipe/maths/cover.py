@@ -1,4 +1,4 @@
-"""Fitted charts with a safety net: a heavy-tailed twin for each, and the prior."""
+"""Fitted charts with a safety net: heavy-tailed twins of each, and the prior."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,9 +7,10 @@ import numpy as np
 
 from tqpipe.arrays import Array, normalised
 from tqpipe.maths.charts.chart import Chart
-from tqpipe.maths.charts.layers import Skew
+from tqpipe.maths.charts.layers import Linear, Skew
+from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.maths.charts.mixture import Mixture
-from tqpipe.maths.sobol import sobol_blocks
+from tqpipe.maths.sobol import sobol_blocks, sobol_points
 from tqpipe.problem.space import Space
 
 WIDE_SHARE = 0.48
@@ -30,10 +31,14 @@ class Cover:
     @classmethod
     def around(cls, fitted: Mixture, space: Space, evenness: float = 0.25) -> Self:
         """With more `evenness`, from 0 to 1, light charts get more than their share of the points."""
-        share = normalised((1 - evenness) * fitted.log_weights)
-        charts = [*fitted.charts, *(widened(chart, space.ndim) for chart in fitted.charts), Chart.of_prior(space)]
-        weights = np.concatenate([(1 - WIDE_SHARE - PRIOR_SHARE) * share, WIDE_SHARE * share, [PRIOR_SHARE]])
-        return cls(Mixture.of(charts, np.log(weights)), fitted)
+        shares = normalised((1 - evenness) * fitted.log_weights)
+        charts, weights = list(fitted.charts), list((1 - WIDE_SHARE - PRIOR_SHARE) * shares)
+        for chart, share in zip(fitted.charts, shares, strict=True):
+            loose = _loosened(chart, space.ndim)
+            twins = {0.65: chart, 0.35: loose} if loose else {1.0: chart}
+            charts += [_widened(twin, space.ndim) for twin in twins.values()]
+            weights += [WIDE_SHARE * share * part for part in twins]
+        return cls(Mixture.of([*charts, Chart.of_prior(space)], np.log([*weights, PRIOR_SHARE])), fitted)
 
     @classmethod
     def of_prior(cls, space: Space) -> Self:
@@ -42,7 +47,22 @@ class Cover:
         return cls(prior, prior)
 
 
-def widened(chart: Chart, ndim: int) -> Chart:
+def _loosened(chart: Chart, ndim: int) -> Chart | None:
+    """The chart up to its first bend, rescaled; None if it has no layers after a bend.
+
+    The later layers can raise a wall where the points merely stop, and mass behind it would stay unseen.
+    """
+    kinds = [type(layer) for layer in chart.layers]
+    if Triangular not in kinds[:3] or len(kinds) == 3:
+        return None
+    bare = Chart(chart.layers[:3])
+    scores = bare.to_normal(chart.from_cube(sobol_points(256, ndim, np.random.default_rng(0))))[0]
+    low, middle, high = np.quantile(np.nan_to_num(scores), [0.05, 0.5, 0.95], axis=1)
+    spread = np.maximum(np.maximum(high - middle, middle - low), 1e-6) / 1.5
+    return bare.then(Linear(np.diag(1 / spread), middle, np.zeros((ndim, ndim), dtype=bool)))
+
+
+def _widened(chart: Chart, ndim: int) -> Chart:
     """Heavier tails on every axis; milder in many dimensions, so that the twin still overlaps its chart."""
     values = np.zeros((6, ndim))
     values[2] = -np.log1p(1.8 / np.sqrt(ndim + 1))

@@ -8,6 +8,7 @@ from scipy.special import ndtr, stdtrit
 
 from tqpipe.arrays import Array, log_of, log_sum
 from tqpipe.maths.cover import Cover
+from tqpipe.maths.polynomials import polynomial_parts
 from tqpipe.maths.sobol import sobol_blocks, sobol_counts
 from tqpipe.maths.trees.forest import Forest
 
@@ -46,7 +47,8 @@ def integrate_batch(
     leaf = np.repeat(np.arange(len(counts)), counts)
     chart, starts = forest.leaf_roots[leaf], np.cumsum(counts) - counts
     log_part = (forest.log_volumes() + cover.mixture.log_weights[forest.leaf_roots] - np.log(counts))[leaf]
-    log_weights, directions, controls, log_fitted = [], [], [], []
+    whole_box = len(counts) == 1 and scrambled
+    units, log_weights, directions, controls, log_fitted = [], [], [], [], []
     for _ in range(scrambles):
         unit = sobol_blocks(counts, forest.ndim, rng) if scrambled else rng.random((len(leaf), forest.ndim))
         position = cover.mixture.from_cube(chart, forest.place(leaf, unit, rng))
@@ -54,6 +56,7 @@ def integrate_batch(
         log_magnitude, direction = integrand(position)
         log_weights.append(log_magnitude - log_density + log_part)
         directions.append(direction)
+        units += [unit] * whole_box
         log_fitted.append(log_of(control) + np.minimum(log_density, 1e300))
         controls.append(control * np.exp(log_part))
     log_weight = np.array(log_weights)
@@ -70,6 +73,10 @@ def integrate_batch(
         # A correction as large as the integral means that the surrogate is no guide at all.
         if np.abs(correction.sum(axis=2).mean(axis=0)).max() < 0.5:
             sums = sums - correction
+    if whole_box:
+        smoothed = sums - polynomial_parts(units, terms)[:, :, None]
+        # Only a clear gain counts: picking the smaller of two like errors would understate it.
+        sums = np.where(smoothed.std(axis=0) < 0.6 * sums.std(axis=0), smoothed, sums)
     value, error = _mean_with_error(sums)
     return Batch(
         log_scale,

@@ -14,9 +14,11 @@ from tqpipe.maths.fitting.islands import Effort, refit
 from tqpipe.maths.scouting import Scout
 from tqpipe.problem.space import Space
 
-_SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.22, 0.6
-_ROUND_SHARE = 0.13
-_MOST_ROUNDS = 12
+_SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.3, 0.6
+_ROUND_SHARE = 0.12
+_MOST_ROUNDS = 20
+# A point this many times heavier than a round's average one marks ground still to be covered.
+_FRONTIER = 2.5
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,12 @@ class _History:
         self.log_copies = np.concatenate([self.log_copies, np.zeros(len(position))])
         self.proposals.append((proposal, log_count))
 
+    def at_frontier(self, log_mass: float) -> bool:
+        """Whether the last round met mass that all the rounds together have barely covered."""
+        count = self.proposals[-1][1]
+        last = slice(-round(np.exp(count)), None)
+        return bool(np.max(self.log_target[last] - log_mass - self.log_proposed[last]) + count > np.log(_FRONTIER))
+
     def cloud(self) -> tuple[Cloud, float]:
         """The points with their source density, and the log integral that it rests on."""
         fresh = slice(self.n_draws, None)
@@ -83,11 +91,12 @@ def refine_charts(
     seeker = Scout(fitted, log_mass, log_target, space, rng)
     if scout:
         seeker.explore(*known, int(_SCOUT_SHARE * calls), int(_MOST_SCOUT_SHARE * calls))
-    effort: Effort = "search" if bend else "affine"
     history, cloud = _History(draws), draws
-    size = (calls - seeker.spent) // rounds if rounds else int(_ROUND_SHARE * calls)
-    size = min(size, max(2500, 3 * space.ndim**2)) if not rounds else size
-    done, calm, misfit = 0, 0, np.inf
+    if rounds:
+        size = (calls - seeker.spent) // rounds
+    else:
+        size = min(int(_ROUND_SHARE * calls), max(1000, calls // 24, 3 * space.ndim**2))
+    done, calm, searches, misfit = 0, 0, 0, np.inf
     while done < (rounds or _MOST_ROUNDS) and 0 < size <= calls - seeker.spent and (rounds or calm < 2):
         proposal = Cover.around(seeker.fitted, space, evenness=0.6).mixture
         position = draw(proposal, size, space.ndim, rng)
@@ -96,20 +105,25 @@ def refine_charts(
         cloud, log_mass = history.cloud()
         done += 1
         before = cloud.misfit(seeker.fitted.log_density(cloud.position))[0]
-        thorough = done % 2 == 0 or before > 0.3
-        seeker.fitted = refit(seeker.fitted, cloud, space, rng, effort if thorough else "polish")
+        # A new search is costly, so it needs a poor fit, and more points than the last one had.
+        effort: Effort = "polish"
+        if done >= 1.6 * searches and before > (3e-4 if done == 2 else 0.1 if done < 4 else 0.01):
+            effort, searches = "search" if bend else "affine", done
+        seeker.fitted = refit(seeker.fitted, cloud, space, rng, effort)
         misfit = cloud.misfit(seeker.fitted.log_density(cloud.position))[0]
+        rising = log_mass > seeker.log_mass + 0.05
         seeker.log_mass, found = log_mass, seeker.found
         if scout and done == 2:
             spare = calls - seeker.spent
             seeker.explore(position, values, min(spare, int(0.03 * calls)), spare // 2, probe=False)
-        improving = before > 0.02 and misfit < 0.7 * before or before > 0.3
-        calm = 0 if seeker.found > found else int(done == 1) if improving else calm + 1
+        unsettled = rising or history.at_frontier(log_mass) or before > 0.3 or before > max(0.01, misfit / 0.6)
+        calm = 0 if seeker.found > found else int(done == 1) if unsettled else calm + 1
     summary = {
         "rounds": done,
         "misfit": float(misfit),
         "climbs": seeker.climbs,
         "peaks_found": seeker.found,
+        "found_by_luck": bool(seeker.found_by_luck),
         "still_finding": bool(seeker.still_finding),
     }
     return Refined(seeker.fitted, cloud, summary)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from tqpipe.arrays import Array, log_sum
-from tqpipe.maths.ascent import Peak, climb, in_lockstep, measure_shape, measure_widths
+from tqpipe.maths.ascent import Asks, Peak, T, climb, in_lockstep, measure_shape, measure_widths
 from tqpipe.maths.charts.layers import Unbox
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.fitting.starts import affine_chart
@@ -19,6 +19,8 @@ _SURPRISE = 2.0
 _LOG_NEGLIGIBLE = -14.0
 # Climbs stay within this many prior standard deviations, unless the known mass is itself out there.
 _REACH = 7.0
+# The search ends after this many climbs in a row find nothing new.
+_PATIENCE = 80
 
 
 class Scout:
@@ -38,7 +40,8 @@ class Scout:
         self.fitted, self.log_mass = fitted, log_mass
         self.log_target, self.space, self.rng = log_target, space, rng
         self.spent = self.climbs = self.found = 0
-        self.still_finding = False
+        self.still_finding = self.found_by_luck = False
+        self._probes = 0
         self._typical = chdtri(space.ndim, 1e-3)
         self._reach = _REACH
 
@@ -48,15 +51,16 @@ class Scout:
         self._reach = _REACH + np.abs(self.space.to_normal(position[np.argmax(log_target)])).max()
         leads = _Leads(self, position, log_target)
         if probe:
-            leads.add(self.space.from_unit(sobol_points(int(0.45 * calls), ndim, self.rng)), from_prior=True)
+            self._probes = calls // 2
+            leads.add(self.space.from_unit(sobol_points(self._probes, ndim, self.rng)), from_prior=True)
         horizon, cost, searched = calls, 12.0 * (ndim + 3), 0
-        climbs, last_find = 0, -100
+        climbs, last_find = 0, 0
         while (left := min(horizon, most_calls) - (self.spent - start)) > 4 * (ndim + 2):
             if searched < len(self.fitted.charts) and probe:
                 searched = len(self.fitted.charts)
                 leads.add(self._echoes(left // 8))
             starts = leads.take(int(np.clip(left / cost / 2, 1, max(4, min(climbs, 32)))), probe)
-            if not starts:
+            if not starts or climbs - last_find > _PATIENCE:
                 break
             before = self.spent
             peaks = self._run([climb(z, height, self._familiar) for z, height in starts], start + most_calls)
@@ -66,7 +70,7 @@ class Scout:
                     last_find = climbs
                     horizon = max(horizon, int(1.7 * (self.spent - start)))
         self.climbs += climbs
-        self.still_finding = climbs - last_find < 0.15 * climbs and self.found > 2
+        self.still_finding |= probe and self.found > 1 and climbs - last_find < 0.15 * climbs
 
     def evaluate(self, position: Array) -> Array:
         self.spent += len(position)
@@ -85,7 +89,7 @@ class Scout:
         self.spent += int(np.sum(~near))
         return heights
 
-    def _run(self, routines: list, limit: int) -> list[Peak | None]:  # type: ignore[type-arg]
+    def _run(self, routines: list[Asks[T]], limit: int) -> list[T]:
         return in_lockstep(routines, self._heights, limit - self.spent)[0]
 
     def _explained(self, z: Array, height: float) -> tuple[bool, bool]:
@@ -102,7 +106,8 @@ class Scout:
 
     def _adopt(self, peak: Peak, limit: int) -> bool:
         """Give a peak a chart, if it is new and heavy enough; say whether it adds noticeable mass."""
-        if self._explained(peak.point, peak.height)[0]:
+        explained, nested = self._explained(peak.point, peak.height)
+        if explained:
             return False
         for measure in (measure_widths, measure_shape):
             peak = next(iter(self._run([measure(peak)], limit)), None) or peak
@@ -115,7 +120,13 @@ class Scout:
         self.log_mass = float(np.logaddexp(self.log_mass, peak.log_mass))
         noticeable = peak.log_mass > self.log_mass - 7
         self.found += noticeable
+        self.found_by_luck |= noticeable and not nested and self._newest_basin() * self._probes < 15
         return noticeable
+
+    def _newest_basin(self) -> float:
+        """The share of the prior where the newest chart outweighs the others, and so could be noticed."""
+        shares, _ = self.fitted.shares(self.space.from_unit(self.rng.random((4 * self._probes + 1, self.space.ndim))))
+        return float(np.mean(shares[-1] > 0.5))
 
     def _echoes(self, most: int) -> Array:
         """Where more modes would be, if they repeat: at centres moved by the differences between centres."""

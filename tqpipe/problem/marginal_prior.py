@@ -1,5 +1,6 @@
 """A prior given as independent SciPy distributions or (low, high) pairs."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -28,6 +29,7 @@ class MarginalPrior(Prior):
         self.offset, self.scale = np.zeros(size), np.ones(size)
         self.low, self.high = np.empty(size), np.empty(size)
         self.curved: dict[int, Any] = {}
+        self.reach = np.full((2, size), np.inf)
         for axis, (name, given) in enumerate(prior.items()):
             family, low, high = _read_marginal(name, given)
             self.low[axis], self.high[axis] = low, high
@@ -38,6 +40,7 @@ class MarginalPrior(Prior):
                 self.offset[axis], self.scale[axis] = given.mean(), given.std()
             else:
                 self.curved[axis] = given
+                self.reach[:, axis] = _reach(given, low, high)
         super().__init__(list(prior), boxed, periodic)
 
     def to_x(self, position: Array) -> Array:
@@ -59,13 +62,28 @@ class MarginalPrior(Prior):
         for axis, distribution in self.curved.items():
             below, above = distribution.cdf(x[:, axis]), distribution.sf(x[:, axis])
             z = np.where(below < above, ndtri(below), -ndtri(above))
-            position[:, axis] = below if self.boxed[axis] else np.clip(z, -_TAIL, _TAIL)
+            position[:, axis] = below if self.boxed[axis] else np.clip(z, -self.reach[0, axis], self.reach[1, axis])
         position = np.where(self.boxed, open_unit(position), position)
         return np.where((x >= self.low) & (x <= self.high), position, np.nan)
 
     def log_density(self, position: Array) -> Array:
-        reachable = np.all(np.abs(position[..., list(self.curved)]) <= _TAIL, axis=-1)
+        reachable = np.all((position >= -self.reach[0]) & (position <= self.reach[1]), axis=-1)
         return np.where(reachable, self.log_reference(position), -np.inf)
+
+
+def _reach(distribution: Any, low: float, high: float) -> list[float]:
+    """How many standard deviations each tail is followed: at least 8.5, and on until quantiles turn absurd.
+
+    A likelihood asked at 1e150 overflows, and no data could favour a tail so remote.
+    """
+    depths = np.array([8.5, 12.0, 20.0, _TAIL])
+    spread, reach = distribution.isf(0.25) - distribution.ppf(0.25), []
+    for quantile, bound in ((distribution.ppf, low), (distribution.isf, high)):
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            x = quantile(ndtr(-depths))
+            sane = (np.abs(x - distribution.median()) < 1e40 * spread) & (np.abs(x - bound) > 1e-40 * spread)
+        reach.append(float(depths[sane].max(initial=depths[0])))
+    return reach
 
 
 def _read_marginal(name: str, given: Any) -> tuple[str, float, float]:

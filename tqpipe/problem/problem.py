@@ -122,10 +122,11 @@ class Problem:
         """The integrand's values (n, outputs) over its magnitude."""
         return np.ones((len(values), 1))
 
-    def log_estimate(self, log_scale: float, value: Array, error: Array) -> tuple[float, float]:
-        """The log of an integral's size and the error of that, from values in units of exp(log_scale)."""
-        size = max(float(np.linalg.norm(value)), 1e-300)
-        return log_scale + float(np.log(size)), float(np.linalg.norm(error)) / size
+    def log_estimate(self, log_scale: float, value: Array, error: Array, calls: float) -> tuple[float, float]:
+        """log Z and its error, from a value and error in units of exp(log_scale)."""
+        size = max(float(value[0]), 1e-300)
+        # However well the charts match, n points cannot vouch for a share of the mass much below 1 / n.
+        return log_scale + float(np.log(size)), float(np.hypot(error[0] / size, 0.01 / calls))
 
     @staticmethod
     def _as_floats(raw: Any) -> Array:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tqpipe.arrays import Array
+from tqpipe.results.estimate import with_error
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,6 +26,6 @@ class Integral:
 
     def __str__(self) -> str:
         pairs = zip(np.atleast_1d(self.value), np.atleast_1d(self.error), strict=True)
-        values = ", ".join(f"{value:.10g} ± {error:.2g}" for value, error in pairs)
+        values = ", ".join(with_error(value, error) for value, error in pairs)
         verdict = "reliable" if self.reliable else "NOT reliable"
         return "\n".join([f"{values} ({self.n_calls:,} calls, {verdict})", *self.warnings])

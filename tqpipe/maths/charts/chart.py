@@ -1,18 +1,22 @@
 """A chart: a chain of layers between positions and standard normal scores, and so a density."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
+from functools import cache
+from typing import Self, cast
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from tqpipe.arrays import Array
+from tqpipe.maths.charts.grid import Grid
 from tqpipe.maths.charts.layers import Layer, Linear, Radial, Skew, Unbox
 from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.problem.space import LOG_ROOT_TWO_PI, Space, open_unit
 
-_KINDS = {kind.__name__: kind for kind in (Unbox, Linear, Triangular, Skew, Radial)}
+_KINDS = {kind.__name__: kind for kind in (Unbox, Linear, Triangular, Skew, Radial, Grid)}
+Shared = dict[tuple[int, ...], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -31,14 +35,21 @@ class Chart:
     def then(self, *layers: Layer) -> "Chart":
         return Chart((*self.layers, *layers))
 
-    def to_normal(self, position: Array) -> tuple[Array, Array]:
-        """Normal scores (d, n) and the log density (n,). Far from the chart, overflow means density zero."""
+    def to_normal(self, position: Array, shared: Shared | None = None) -> tuple[Array, Array]:
+        """Normal scores (d, n) and the log density (n,). Far from the chart, overflow means density zero.
+
+        Charts that begin with the same layers can pass one `shared` dict, and compute those just once.
+        """
         v, log_density = np.ascontiguousarray(position.T), np.zeros(len(position))
+        shared = {} if shared is None else shared
         with np.errstate(all="ignore"):
-            for layer in self.layers:
-                v, log_jacobian, _ = layer.forward(v)
-                log_density += log_jacobian
-            log_density -= 0.5 * np.sum(v**2, axis=0) + len(v) * LOG_ROOT_TWO_PI
+            for depth, layer in enumerate(self.layers):
+                key = tuple(map(id, self.layers[: depth + 1]))
+                if key not in shared:
+                    v, log_jacobian, _ = layer.forward(v)
+                    shared[key] = v, log_density + log_jacobian
+                v, log_density = shared[key]
+            log_density = log_density - 0.5 * np.sum(v**2, axis=0) - len(v) * LOG_ROOT_TWO_PI
         return v, np.where(log_density < np.inf, log_density, -np.inf)
 
     def log_density(self, position: Array) -> Array:
@@ -85,11 +96,14 @@ class Chart:
             [[type(layer).__name__, {k: plain(v) for k, v in vars(layer).items()}] for layer in self.layers]
         )
 
-    @classmethod
-    def from_json(cls, text: str) -> Self:
-        return cls(
-            tuple(
-                _KINDS[kind](**{k: np.array(v["data"], v["dtype"]).reshape(v["shape"]) for k, v in fields.items()})
-                for kind, fields in json.loads(text)
-            )
-        )
+
+def charts_from_json(texts: Iterable[str]) -> tuple[Chart, ...]:
+    """The inverse of `to_json`. Equal layers become one object again."""
+
+    @cache
+    def layer(text: str) -> Layer:
+        kind, fields = json.loads(text)
+        arrays = {name: np.array(v["data"], v["dtype"]).reshape(v["shape"]) for name, v in fields.items()}
+        return cast(Layer, _KINDS[kind](**arrays))
+
+    return tuple(Chart(tuple(layer(json.dumps(entry)) for entry in json.loads(text))) for text in texts)

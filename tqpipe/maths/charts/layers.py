@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
-from scipy.special import expit, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from tqpipe.arrays import Array
 from tqpipe.problem.space import LOG_ROOT_TWO_PI, open_unit
@@ -168,8 +168,9 @@ class Radial:
         """The new log radius, its slope, and the knee's ramp and gate."""
         inside, outside, sharpness = np.exp(self.values[2:])
         past = log_radius - self.values[0]
-        ramp = (np.logaddexp(0, sharpness * past) - np.log(2)) / sharpness
-        gate = expit(sharpness * past)
+        fade = np.exp(-sharpness * np.abs(past))
+        ramp = np.maximum(past, 0) + np.log(0.5 + 0.5 * fade) / sharpness
+        gate = np.where(past > 0, 1, fade) / (1 + fade)
         height = self.values[1] + inside * past + (outside - inside) * ramp
         return height, inside + (outside - inside) * gate, ramp, gate
 

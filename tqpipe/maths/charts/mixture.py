@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 
 from tqpipe.arrays import Array, log_sum
-from tqpipe.maths.charts.chart import Chart
+from tqpipe.maths.charts.chart import Chart, Shared
 
 # Points go through a chart in blocks that stay in the processor's cache.
-_BLOCK = 4096
+_BLOCK = 2048
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,12 @@ class Mixture:
         logs = np.empty((len(self.charts), len(position)))
         for start in range(0, len(position), _BLOCK):
             block = position[start : start + _BLOCK]
-            logs[:, start : start + _BLOCK] = [chart.log_density(block) for chart in self.charts]
+            shared: Shared = {}
+            logs[:, start : start + _BLOCK] = [chart.to_normal(block, shared)[1] for chart in self.charts]
         return logs
 
     def log_density(self, position: Array) -> Array:
-        blocks = np.array_split(position, len(position) // (16 * _BLOCK) + 1)
+        blocks = np.array_split(position, len(position) // (32 * _BLOCK) + 1)
         return np.concatenate([log_sum(self.log_chart_densities(b) + self.log_weights[:, None], 0) for b in blocks])
 
     def shares(self, position: Array) -> tuple[Array, Array]:

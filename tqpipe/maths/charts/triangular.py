@@ -12,18 +12,21 @@ from tqpipe.maths.charts.layers import Forward, linear_slopes, linear_step
 # Shapes of one variable. The offsets make them roughly orthogonal under a standard normal.
 ONE, LINE, SQUARE, STEP, VEE = range(5)
 N_SHAPES = 5
-_STEP_SLOPE, _VEE_MEAN = 0.6, 1.35
+_STEP_SLOPE, _VEE_MEAN = 0.56, 1.35
 
 
 def shapes(v: Array) -> Array:
     """All shapes of all axes, as (d * N_SHAPES, n); shape s of axis j is row j * N_SHAPES + s."""
-    square = v**2
-    table = [np.ones_like(v), v, square - 1, np.tanh(v) - _STEP_SLOPE * v, np.sqrt(1 + square) - _VEE_MEAN]
-    return np.stack(table, axis=1).reshape(-1, v.shape[1])
+    table, square = np.empty((len(v), N_SHAPES, v.shape[1])), v * v
+    table[:, ONE], table[:, LINE], table[:, SQUARE] = 1, v, square - 1
+    table[:, STEP] = v / np.sqrt(1 + square) - _STEP_SLOPE * v
+    table[:, VEE] = np.sqrt(1 + square) - _VEE_MEAN
+    return table.reshape(-1, v.shape[1])
 
 
 def _shape_slopes(v: Array) -> Array:
-    table = [0 * v, np.ones_like(v), 2 * v, 1 - _STEP_SLOPE - np.tanh(v) ** 2, v / np.sqrt(1 + v**2)]
+    slope = 1 / np.sqrt(1 + v * v)
+    table = [0 * v, np.ones_like(v), 2 * v, slope * slope * slope - _STEP_SLOPE, v * slope]
     return np.stack(table, axis=1).reshape(-1, v.shape[1])
 
 
@@ -32,8 +35,8 @@ def candidate_features(ndim: int, hubs: Array) -> tuple[Array, Array]:
 
     Only `hubs` appear in products of two axes, which keeps the list short in many dimensions.
     """
-    singles = [(SQUARE, ONE), (STEP, ONE), (VEE, ONE), (SQUARE, LINE)]
-    mean = [(j, a, j, b) for j in range(ndim) for a, b in singles]
+    singles = [(LINE, ONE), (SQUARE, ONE), (STEP, ONE), (VEE, ONE), (SQUARE, LINE)]
+    mean = [(0, ONE, 0, ONE)] + [(j, a, j, b) for j in range(ndim) for a, b in singles]
     scale = [(j, a, j, ONE) for j in range(ndim) for a in (LINE, STEP, VEE)]
     for j in hubs:
         others = [k for k in hubs if k != j]
@@ -54,8 +57,9 @@ def last_axis(features: Array) -> Array:
 
 @dataclass(frozen=True)
 class Triangular:
-    """e = (lower @ v + offset + mean terms) * exp(log scale terms).
+    """e = (lower @ v + offset) * exp(log scale terms) + mean terms.
 
+    Mean terms are in units of the local scale, so they stay harmless deep in the neck of a funnel.
     A row of `terms` is (output, shape row, shape row). Outputs below d are means, and output d + i is
     the log scale of axis i. `free` marks the entries of `lower` that are fitted.
     """
@@ -82,21 +86,21 @@ class Triangular:
         first, second = table[self.terms[:, 1]], table[self.terms[:, 2]]
         mean, log_scale = np.split(self._spread() @ (first * second), 2)
         linear = self.lower @ v + self.offset[:, None]
-        return (linear + mean) * np.exp(log_scale), linear, log_scale, first, second
+        return linear * np.exp(log_scale) + mean, linear, log_scale, first, second
 
     def forward(self, v: Array) -> Forward:
         e, linear, log_scale, first, second = self.parts(v)
 
         def pullback(slope: Array) -> tuple[Array, Array]:
-            by_mean = slope * np.exp(log_scale)
-            by_term = np.concatenate([by_mean, slope * e + 1])[self.terms[:, 0]]
-            by_input = self.lower.T @ by_mean
+            by_linear = slope * np.exp(log_scale)
+            by_term = np.concatenate([slope, by_linear * linear + 1])[self.terms[:, 0]]
+            by_input = self.lower.T @ by_linear
             if len(self.terms):
                 rates = _shape_slopes(v)
                 for rows, other in ((self.terms[:, 1], second), (self.terms[:, 2], first)):
                     gather = (rows // N_SHAPES == np.arange(len(v))[:, None]) * self.coefficients
                     by_input += gather @ (by_term * other * rates[rows])
-            own = [linear_slopes(by_mean, linear, self.free), by_term * first * second]
+            own = [linear_slopes(by_linear, linear, self.free), by_term * first * second]
             return by_input, np.concatenate(own, dtype=np.float32)
 
         return e, log_scale.sum(axis=0) + np.log(np.diag(self.lower)).sum(), pullback
@@ -111,7 +115,7 @@ class Triangular:
             return np.asarray(self.coefficients[own] @ (table[self.terms[own, 1]] * table[self.terms[own, 2]]))
 
         for axis in range(len(e)):
-            linear = e[axis] * np.exp(-output(len(e) + axis)) - output(axis) - self.offset[axis]
+            linear = (e[axis] - output(axis)) * np.exp(-output(len(e) + axis)) - self.offset[axis]
             v[axis] = (linear - self.lower[axis, :axis] @ v[:axis]) / self.lower[axis, axis]
             table[axis * N_SHAPES : (axis + 1) * N_SHAPES] = shapes(v[axis : axis + 1])
         return v

@@ -61,7 +61,7 @@ def _refit_island(
     if np.any(log_density > -np.inf):
         importance = importance + normalised(log_density - cloud.log_source)
     # Square roots favour the tails, which decide the variance of the integral.
-    cloud = cloud.thinned(max(4000, 2 * space.ndim**2), np.sqrt(importance), rng)
+    cloud = cloud.thinned(max(3000, 2 * space.ndim**2), np.sqrt(importance), rng)
     if effort == "polish":
         return refreshed(part, cloud, 4)
     return best_charts(cloud, space, rng, part, bend=effort == "search")

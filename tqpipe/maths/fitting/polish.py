@@ -78,8 +78,8 @@ def _grow_chart(chart: Chart, cloud: Cloud, reach: Array, root: Array, response:
     (v, slope), reach, response = flows[index], reach[rows], response[rows]
     ndim = len(v)
     with np.errstate(all="ignore"):
-        e, _, log_scale, _, _ = layer.parts(v)
-        by_output = _tamed(np.concatenate([slope * np.exp(log_scale), slope * e + 1]) * reach)
+        _, linear, log_scale, _, _ = layer.parts(v)
+        by_output = _tamed(np.concatenate([slope, slope * linear * np.exp(log_scale) + 1]) * reach)
         table = _tamed(shapes(v))
     offered, scores = [], []
     for kind, pairs in enumerate(candidate_features(ndim, np.arange(min(ndim, MOST_HUBS)))):

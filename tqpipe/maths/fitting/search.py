@@ -38,7 +38,7 @@ def best_charts(
 
     room = _room(train)
     entrants = [rival] if rival else []
-    pieces = pieces_of(seen, space, rng, most=max(1, min(12, room // (plain[0].size + 1))))
+    pieces = pieces_of(seen, space, rng, most=max(1, min(10, room // (plain[0].size + 1))))
     entrants += [pieces] * (len(pieces.charts) > 1)
     if bend:
         rough = _divergence(field[0], test) > 0.02 and space.ndim > 1

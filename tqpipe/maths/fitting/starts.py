@@ -207,10 +207,11 @@ def _regress_in_turn(v: Array, weight: Array) -> Triangular:
 
     for axis in range(ndim):
         log_scale = np.zeros(v.shape[1])
-        for _ in range(3):
-            given = np.concatenate([ones, v[:axis]])
-            mean_terms, design, mean = regress(given, 0, axis, v[axis], weight * np.exp(-2 * log_scale))
-            residual = np.abs(v[axis] - mean @ design) + 1e-12
+        for _ in range(4):
+            shrink = np.exp(-log_scale)
+            given = np.concatenate([ones, v[:axis]]) * shrink
+            mean_terms, design, mean = regress(given, 0, axis, v[axis] * shrink, weight)
+            residual = np.abs(v[axis] - mean @ design / shrink) + 1e-12
             floor = 0.05 * np.exp(log_scale + weight @ (np.log(residual) - log_scale))
             scale_terms, design, scale = regress(ones, 1, axis, np.log(residual + floor), weight)
             log_scale = np.clip(scale[1:] @ design[1:], -30, 30)
