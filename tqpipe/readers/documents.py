@@ -48,8 +48,8 @@ def open_hdf(path: Path) -> Iterator[Any]:
     import h5py
 
     try:
-        # Without a lock, a run that is still writing the file is not disturbed.
-        with h5py.File(path, "r", locking=False) as file:
+        # Through a Python file there is no HDF5 lock to disturb a run that is still writing.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             yield file
     except OSError as error:
         raise ReadError(
@@ -67,7 +67,7 @@ def hdf_members(source: object) -> set[str]:
 
 def hdf_array(stored: Any, rows: int | None = None) -> Array:
     """The first `rows` of an HDF5 dataset, or all of it, as floats."""
-    check_shape(stored.file.filename, stored.shape if rows is None else (rows, *stored.shape[1:]))
+    check_shape(f"The array {stored.name}", stored.shape if rows is None else (rows, *stored.shape[1:]))
     return np.asarray(stored[:rows], dtype=float)
 
 

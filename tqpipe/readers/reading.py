@@ -127,6 +127,10 @@ def _checked_rows(stored: dict[str, Array], count: int, where: object) -> dict[s
     for name, values in rows.items():
         if values.shape != (count,):
             raise ReadError(f"{where} has {count} draws but {name} of shape {values.shape}. Save it again.")
+    if "log_weight" in rows:
+        log_weight = rows.pop("log_weight")
+        _require(log_weight < np.inf, log_weight, ["log_weight"], where, "is not a log weight")
+        rows["weight"] = stored.get("weight", np.exp(log_weight - log_weight.max(initial=-1e300)))
     weight = rows["weight"]
     _require(np.isfinite(weight) & (weight >= 0), weight, ["weight"], where, "is not a weight")
     if not weight.any():

@@ -58,9 +58,6 @@ def read_columns(
 
     roles = _assign_roles(header, options.columns or {}, where)
     rows = {role: factor * values[:, column] for role, (column, factor) in roles.items()}
-    if "log_weight" in rows:
-        log_weight = rows.pop("log_weight")
-        rows.setdefault("weight", np.exp(log_weight - log_weight.max(initial=-np.inf)))
     taken = {column for column, _ in roles.values()}
     kept = [c for c, name in enumerate(header) if c not in taken and not _is_bookkeeping(name, values[:, c])]
     notes = (
@@ -101,4 +98,4 @@ def _assign_roles(header: list[str], given: dict[str, str], where: object) -> di
 
 def _is_bookkeeping(name: str, column: Array) -> bool:
     counter = _COUNTER.fullmatch(_letters(name)) is not None and bool(np.all(column == np.round(column)))
-    return counter or name.endswith("__")
+    return counter or name.endswith("__") or _letters(name) in ("loglbirth", "nlive")

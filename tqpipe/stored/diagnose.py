@@ -16,7 +16,7 @@ from tqpipe.stored.mismatch import worst_mismatch
 
 MOST_ERROR = 0.15
 MOST_TAIL_SHAPE = 0.5
-MOST_RAGGED_SHARE = 0.06
+MOST_HOLLOW_SHARE = 0.08
 FALSE_ALARMS = 0.002
 
 
@@ -33,7 +33,7 @@ class Diagnose(Stage):
             "covered_share": float(weight @ (ratio > 0)),
             "tail_shape": _tail_shape(ratio, weight),
             "mismatch": mismatch,
-            "ragged_share": float(dataset["ragged_share"].median()),
+            "hollow_share": float(dataset["hollow_share"].median()),
         }
         warnings = dataset.attrs["warnings"] + _warnings(dataset, diagnostics, where)
         notes = list(dataset.attrs["notes"])
@@ -68,14 +68,14 @@ def _warnings(dataset: xr.Dataset, diagnostics: dict[str, float], where: str) ->
             f"The chains are worth only {diagnostics['effective_draws']:.0f} independent draws, and {needed} "
             "are needed: they are short, still burning in, or disagree. Run for longer, or raise burn_in=."
         )
-    if diagnostics["mismatch"] > -stdtrit(40, FALSE_ALARMS / (4 * ndim + 4)):
+    if diagnostics["mismatch"] > -stdtrit(40, FALSE_ALARMS / (4 * ndim + 6)):
         found.append(
             f"The draws do not follow the stored density {where} ({diagnostics['mismatch']:.1f} errors off). "
             "Check parameters=, bounds=, prior= and the density's sign, and that the chains have converged."
         )
-    if diagnostics["ragged_share"] > max(MOST_RAGGED_SHARE, 30 / diagnostics["effective_draws"]):
+    if diagnostics["hollow_share"] > MOST_HOLLOW_SHARE:
         found.append(
-            "The draws stop at walls that are not flat, and stored values cannot show just where those lie, so "
+            "The draws leave a hollow where the density runs on, and its walls cannot be placed, so "
             "log Z may be too high. Use parameters in which the walls are bounds, or tq.evidence."
         )
     if diagnostics["tail_shape"] > MOST_TAIL_SHAPE or dataset.attrs["log_z_err"] > MOST_ERROR:

@@ -3,6 +3,8 @@
 They will not if the stored density is not theirs, or if the surrogate has mass where they cannot go.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
@@ -11,6 +13,8 @@ from tqpipe.arrays import Array
 from tqpipe.maths.fitting.cloud import moments, whitener
 from tqpipe.stored.sampler import FOLDS, read_noise
 from tqpipe.stored.surrogate import typical_rows
+
+Feature = Callable[[Array, Array, Array], Array]
 
 _ANCHORS = 1000
 _NEIGHBOURS = 5
@@ -28,7 +32,8 @@ def worst_mismatch(dataset: xr.Dataset, ratio: Array, rng: np.random.Generator) 
 
     scores = {
         "from its centre to its tails": errors_off(dataset["depth"].values - 0.5, 1 / (12 * count)),
-        "near some wall or gap": errors_off(*_loneliness(position, noise.weight, fold, drawn, rng)),
+        "near some wall or gap": errors_off(*_learned(_loneliness, position, noise.weight, fold, drawn, rng)),
+        "in its correlations": errors_off(*_learned(_slant, position, noise.weight, fold, drawn, rng)),
     }
     for axis, name in enumerate(dataset["parameter"].values):
         centre, spread = drawn[..., axis].mean(), drawn[..., axis].std()
@@ -41,25 +46,37 @@ def worst_mismatch(dataset: xr.Dataset, ratio: Array, rng: np.random.Generator) 
     return scores[worst], worst
 
 
-def _loneliness(
-    position: Array, weight: Array, fold: Array, drawn: Array, rng: np.random.Generator
+def _learned(
+    feature: Feature, position: Array, weight: Array, fold: Array, drawn: Array, rng: np.random.Generator
 ) -> tuple[Array, float]:
-    """A feature that needs no shape in mind: how much further off the fitted draws are than the surrogate's."""
+    """A feature that tells the fitted fold from the surrogate, on held-out draws, less its surrogate mean."""
     contrast, variance = np.zeros(len(position)), 0.0
     for index in range(FOLDS):
         train, held = np.flatnonzero(fold == (index - 1) % FOLDS), np.flatnonzero(fold == index)
         anchors = rng.permutation(train[typical_rows(weight[train], rng)[0]])[:_ANCHORS]
         rows, thinned = typical_rows(weight[held], rng)
         held, scale = held[rows], thinned * weight[held].sum() / weight[held[rows]]
-        whiten = whitener(moments(drawn[index].T, np.ones(len(drawn[index])))[1]).T
-        points = np.vstack([position[held], drawn[index, _ANCHORS:]]) @ whiten
-        theirs, ours = (
-            _log_reach(points, known @ whiten) for known in (position[anchors], drawn[index, :_ANCHORS])
+        centre, covariance = moments(drawn[index].T, np.ones(len(drawn[index])))
+        sets = (
+            np.vstack([position[held], drawn[index, _ANCHORS:]]),
+            position[anchors],
+            drawn[index, :_ANCHORS],
         )
-        on_draws, on_surrogate = np.split(theirs - ours, [len(held)])
+        values = feature(*((points - centre) @ whitener(covariance).T for points in sets))
+        on_draws, on_surrogate = np.split(values, [len(held)])
         contrast[held] = scale * (on_draws - on_surrogate.mean())
         variance += on_surrogate.var() / len(on_surrogate) / FOLDS**2
     return contrast, variance
+
+
+def _loneliness(points: Array, draws: Array, surrogate: Array) -> Array:
+    return np.asarray(_log_reach(points, draws) - _log_reach(points, surrogate))
+
+
+def _slant(points: Array, draws: Array, surrogate: Array) -> Array:
+    """The quadratic form in which the two sets' correlations differ."""
+    form = np.atleast_2d(np.corrcoef(draws.T) - np.corrcoef(surrogate.T))
+    return np.asarray(np.tanh(2 * np.sum(points @ form * points, axis=1) / (np.linalg.norm(form) + 1e-9)))
 
 
 def _log_reach(points: Array, anchors: Array) -> Array:

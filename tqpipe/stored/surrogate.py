@@ -19,7 +19,7 @@ from tqpipe.stored.voids import Fences
 
 _MOST_TYPICAL = 3000
 _PROBES = 2**15
-_LEAST_INSIDE = 0.1
+_LEAST_INSIDE = 0.02
 _MOST_LEAVES = 32
 _MOST_SAMPLES = 2**18
 SCRAMBLES = 8
@@ -50,12 +50,18 @@ class Surrogate:
         rows, weight = typical_rows(weight, rng)
         position, log_target = position[rows], log_target[rows]
         # Draws are sparsest, for the mass that they stand for, where their weights are largest.
-        size = min(size, 1 / np.quantile(weight, 0.9))
-        fences, probes = _fenced(mixture, position, size, rng)
+        sparsest = 1 / float(np.quantile(weight, 0.9, weights=weight, method="inverted_cdf"))
+        size = min(size, sparsest)
+        # A chain traces a boundary more finely than its effective size suggests, but in clumps of rows.
+        edge_size = min(np.sqrt(size * len(rows)), sparsest)
+        probes = rng.permutation(draw(mixture, _PROBES, space.ndim, rng))
+        fences = Fences.box(position).with_planes(position, probes, edge_size, rng)
         if np.mean(fences.contain(probes)) < _LEAST_INSIDE:
-            # The values run on smoothly far past the walls, so follow the draws' positions instead.
+            # The values run on smoothly far past the walls just found, so follow the positions instead.
             mixture = pieces_of(Cloud.of_draws(position, log_target, weight), space, rng)
-            fences, probes = _fenced(mixture, position, size, rng)
+            probes = rng.permutation(draw(mixture, _PROBES, space.ndim, rng))
+            fences = fences.with_planes(position, probes, edge_size, rng)
+        fences = fences.with_balls(position, probes, edge_size, rng)
         log_density = mixture.log_density(position)
         log_ratio = np.maximum(log_density - log_target, -1e100)
         log_ratio = np.clip(log_ratio - np.median(log_ratio), -50, 50)
@@ -111,11 +117,6 @@ def typical_rows(weight: Array, rng: np.random.Generator) -> tuple[Array, Array]
     rows = np.flatnonzero(rng.random(len(weight)) < chance)
     kept = weight[rows] / chance[rows]
     return rows, kept / kept.sum()
-
-
-def _fenced(mixture: Mixture, position: Array, size: float, rng: np.random.Generator) -> tuple[Fences, Array]:
-    probes = rng.permutation(draw(mixture, _PROBES, position.shape[1], rng))
-    return Fences.around(position, probes, size, rng), probes
 
 
 def _best_floor(log_density: Array, weight: Array, ratio: Array, size: float) -> float:

@@ -58,8 +58,9 @@ def build_target(
 
     if prior is None and samples.attrs["prior"] != "included":
         target.warnings.append(
-            "The file does not say whether its density includes the normalised prior, so this is the integral "
-            f"of the density as stored. Confirm it with prior='included', or add the prior: {_PRIOR_REMEDY}."
+            "The file does not say whether its density includes the normalised prior, so this is the "
+            "integral of the density as stored. Confirm it with prior='included', or add the prior: "
+            f"{_PRIOR_REMEDY}."
         )
     if not marginals and log_constant is None and _may_drop_constants(samples):
         target.warnings.append(

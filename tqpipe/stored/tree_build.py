@@ -28,7 +28,7 @@ class TreeBuild(Stage):
         "log_surrogate",
         "depth",
         "mass_variance",
-        "ragged_share",
+        "hollow_share",
         "surrogate_position",
         *TREE_VARIABLES,
     )
@@ -37,7 +37,7 @@ class TreeBuild(Stage):
         position, log_target, weight, fold, boxed = (dataset[name].values for name in self.needs)
         size, rng = dataset.attrs["sampler"]["effective_draws"], context.rng
         log_surrogate, depth = np.empty((2, len(position)))
-        variances, ragged, kept = [], [], []
+        variances, hollow, kept = [], [], []
         for index in range(FOLDS):
             context.progress(f"fold {index + 1} of {FOLDS}")
             train, held = fold == (index - 1) % FOLDS, fold == index
@@ -52,7 +52,7 @@ class TreeBuild(Stage):
             depth[held] = shares[np.searchsorted(log_drawn[order], logs)]
             estimates = mass.reshape(SCRAMBLES, -1).mean(axis=1) / mass.mean()
             variances.append(estimates.var(ddof=1) / SCRAMBLES)
-            ragged.append(surrogate.fences.ragged_share)
+            hollow.append(surrogate.fences.hollow_share)
             kept.append(drawn[resample_rows(mass, KEPT_DRAWS, rng)])
         forest, mixture = surrogate.forest, surrogate.mixture
         leaf_share = np.bincount(surrogate.evaluate(position, rng)[0], weight, len(forest.leaves))
@@ -60,6 +60,6 @@ class TreeBuild(Stage):
             log_surrogate=("point", log_surrogate),
             depth=("point", depth),
             mass_variance=("part", variances),
-            ragged_share=("part", ragged),
+            hollow_share=("part", hollow),
             surrogate_position=(("part", "part_draw", "parameter"), np.array(kept)),
         )

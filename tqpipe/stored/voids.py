@@ -16,6 +16,7 @@ from tqpipe.maths.fitting.cloud import moments, whitener
 _STARTS = 32
 _STEPS = 50
 _MOST_ROUNDS = 6
+_PROBES_USED = 3000
 _BALLS = 1000
 _EMPTY = 6  # a ball that should hold this many draws is empty by chance once in 400 times
 
@@ -30,32 +31,52 @@ class Fences:
     whiten: Array
     normals: Array
     offsets: Array
-    ragged_share: float = 0.0  # of the surrogate's mass, in voids that no few planes could cut off
+    hollow_share: float = 0.0  # of the surrogate's mass, in voids that the draws surround
 
     @classmethod
-    def around(cls, draws: Array, probes: Array, size: float, rng: np.random.Generator) -> Self:
-        """`probes` come from the surrogate, and the draws are worth `size` independent ones."""
-        ndim = draws.shape[1]
+    def box(cls, draws: Array) -> Self:
         centre, covariance = moments(draws.T, np.ones(len(draws)))
-        box = draws.min(axis=0), draws.max(axis=0), centre, whitener(covariance)
-        fences = cls(*box, np.empty((0, ndim + 1)), np.empty(0))
-        lifted, probes = fences._lifted(draws), probes[fences.contain(probes)]
-        count = max(2000, 2 * len(draws))
-        clump = np.sqrt(len(draws) / size)  # a chain visits a boundary several rows at a time
+        planes = np.empty((0, draws.shape[1] + 1)), np.empty(0)
+        return cls(draws.min(axis=0), draws.max(axis=0), centre, whitener(covariance), *planes)
+
+    def with_planes(self, draws: Array, probes: Array, size: float, rng: np.random.Generator) -> Self:
+        """`probes` come from the surrogate. At a boundary the draws are worth `size` independent ones."""
+        fences, lifted, freedom = self, self._lifted(draws), draws.shape[1] + 2
         # With its freedom to turn, a plane can cut off about this share where there is no wall at all.
-        chance = (ndim + 2) / size
+        chance = freedom / size
         for _ in range(_MOST_ROUNDS):
-            left = fences._lifted(probes[fences.contain(probes)][:count])
-            if len(left) < 50:
+            probes = probes[fences.contain(probes)]
+            if len(probes) < 50:
                 break
-            normals, emptiest = _best_planes(lifted, left, chance, rng)
-            fences = fences._with(normals, lifted, retreat=min(clump * (ndim + 2), len(draws) / 30))
+            normals, emptiest = _best_planes(lifted, self._lifted(probes[:_PROBES_USED]), chance, rng)
+            fences = fences._with(normals, lifted, retreat=len(draws) * min(chance, 1 / 30))
             if emptiest < 2 * chance:
                 break
-        unfenced = fences.contain(probes)
-        used = slice(np.searchsorted(np.cumsum(unfenced), count))
-        balls, share = _empty_balls(lifted, fences._lifted(probes[used]), unfenced[used], len(draws) / clump)
-        return replace(fences._with(balls, lifted, retreat=3 * clump), ragged_share=share)
+        return fences
+
+    def with_balls(self, draws: Array, probes: Array, size: float, rng: np.random.Generator) -> Self:
+        """Add balls about probes that should hold several draws and hold none.
+
+        Together they fill a void of any shape, but for a margin that widens with the dimension.
+        """
+        probes = probes[np.all((probes > self.low) & (probes < self.high), axis=1)]
+        lifted, unfenced = self._lifted(draws), self.contain(probes)
+        used = slice(np.searchsorted(np.cumsum(unfenced), _PROBES_USED))
+        probes, unfenced = self._lifted(probes[used]), unfenced[used]
+        normals = np.vstack([self.normals, _balls(probes[:_BALLS, :-1])])
+        is_ball = np.arange(len(normals)) >= len(self.normals)
+        reach = np.max(lifted @ normals.T, axis=0)
+        within = np.vstack([part @ normals.T > reach for part in np.array_split(probes, 16)])
+        worth = size / max(int(unfenced.sum()), 1)
+        missing = worth * within.sum(axis=0)
+        needed = is_ball & (missing > _EMPTY) & (worth * within[unfenced].sum(axis=0) > 2)
+        fences = self._with(normals[needed], lifted, retreat=3 * len(draws) / size)
+
+        # Midpoints of draws lie inside any convex support, so a void that holds them is a hollow in it.
+        midpoints = self._lifted(draws[rng.integers(len(draws), size=(2, _PROBES_USED))].mean(axis=0))
+        surrounded = size * np.mean(midpoints @ normals.T > reach, axis=0) > 2
+        certain = missing > 1.5 * _EMPTY + np.where(is_ball, 0, 2 * draws.shape[1])
+        return replace(fences, hollow_share=float(within[:, surrounded & certain].any(axis=1).mean()))
 
     def contain(self, position: Array) -> Array:
         inside = np.all((position > self.low) & (position < self.high), axis=1)
@@ -65,25 +86,15 @@ class Fences:
 
     def _with(self, normals: Array, draws: Array, retreat: float) -> Self:
         """A plane through the outermost draws is tilted against the wall, so it retreats past a few."""
-        offsets = np.append(self.offsets, np.sort(draws @ normals.T, axis=0)[-int(np.ceil(retreat))])
+        offsets = np.append(
+            self.offsets,
+            np.sort(draws @ normals.T, axis=0)[-int(np.clip(np.ceil(retreat), 1, len(draws) // 4))],
+        )
         return replace(self, normals=np.vstack([self.normals, normals]), offsets=offsets)
 
     def _lifted(self, position: Array) -> Array:
         white = (position - self.centre) @ self.whiten.T
         return np.column_stack([white, np.sum(white**2, axis=1) / np.sqrt(2 * len(self.centre))])
-
-
-def _empty_balls(draws: Array, probes: Array, unfenced: Array, size: float) -> tuple[Array, float]:
-    """Balls about probes that should hold several draws and hold none, and their share of unfenced probes.
-
-    Together they fill a void of any shape, but for a margin that widens with the dimension.
-    """
-    normals = _balls(probes[:_BALLS, :-1])
-    reach = np.max(draws @ normals.T, axis=0)
-    within = np.vstack([part @ normals.T > reach for part in np.array_split(probes, len(probes) // 2048 + 1)])
-    total = max(int(unfenced.sum()), 1)
-    empty = (within.sum(axis=0) * size / total > _EMPTY) & (within[unfenced].sum(axis=0) * size / total > 2)
-    return normals[empty], float(within[unfenced][:, empty].any(axis=1).sum() / total)
 
 
 def _balls(centres: Array) -> Array:

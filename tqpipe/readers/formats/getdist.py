@@ -3,8 +3,7 @@
 import re
 from pathlib import Path
 
-import numpy as np
-
+from tqpipe.arrays import log_of
 from tqpipe.readers.options import ReadOptions
 from tqpipe.readers.paramnames import apply_side_files, side_lines
 from tqpipe.readers.reading import Reading
@@ -33,8 +32,7 @@ def cool(reading: Reading, temperature: float) -> None:
     """Turn a chain that stores and follows posterior^(1 / temperature) into weighted posterior draws."""
     if temperature != 1:
         tempered = reading.rows["log_density"]
-        gain = (temperature - 1) * tempered
-        reading.rows["weight"] = reading.rows["weight"] * np.exp(gain - gain.max())
+        reading.rows["log_weight"] = log_of(reading.rows.pop("weight")) + (temperature - 1) * tempered
         reading.rows["log_density"] = temperature * tempered
         reading.notes.append(f"The chain ran at temperature {temperature:g}, and was reweighted to 1.")
 
