@@ -15,11 +15,15 @@ from tqpipe.maths.quadrature import Batch, integrate_batch
 from tqpipe.maths.trees.forest import Forest
 from tqpipe.maths.trees.rules import integrate_leaves
 from tqpipe.stages.base import Context, Stage
-from tqpipe.stages.diagnose import REPEATED_CALLS
+from tqpipe.stages.checks import REPEATED_CALLS
 from tqpipe.stages.estimates import with_batch
 from tqpipe.stages.layout import POINT_VARIABLES, TREE_VARIABLES, read_cover, read_forest, with_remarks
 
 _PILOT_CALLS = 1024
+_GP_WARNING = (
+    "The rule 'gp' states the Gaussian process's own belief, which is far too confident at walls and spikes. "
+    "Check it against Integrate(rule='sobol')."
+)
 
 
 class Integrate(Stage):
@@ -79,7 +83,8 @@ class Integrate(Stage):
         shallow = cover.has_net and dataset.attrs.get("tree", {}).get("stop") != "full"
         if self.rule != "sobol" and not (self.rule == "random" and shallow):
             batch, x = self._by_published_rule(dataset, cover, forest, calls, context)
-            return with_batch(dataset, batch, x, evaluator.n_calls, context.problem)
+            dataset = with_batch(dataset, batch, x, evaluator.n_calls, context.problem)
+            return with_remarks(dataset, [_GP_WARNING] * (self.rule == "gp"))
         calls = min(calls, (self.points_per_leaf or calls) * leaves)
         if calls < 2 * leaves:
             raise BudgetError(

@@ -57,16 +57,17 @@ _HOMES = {
     "preset": "recipe.presets",
     "read_chains": "readers",
 }
+_MODULES = ("baselines", "plots")
 __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return import_module("tqpipe.plots")
+    if name in _MODULES:
+        return import_module(f"tqpipe.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'tqpipe' has no attribute {name!r}")
     return getattr(import_module(f"tqpipe.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "plots", "__version__"]
+    return [*__all__, *_MODULES, "__version__"]

@@ -8,6 +8,7 @@ from scipy.special import ndtr, stdtrit
 
 from tqpipe.arrays import Array, log_of, log_sum
 from tqpipe.maths.cover import Cover
+from tqpipe.maths.curves import tail_shape
 from tqpipe.maths.polynomials import polynomial_parts
 from tqpipe.maths.sobol import sobol_blocks, sobol_counts
 from tqpipe.maths.trees.forest import Forest
@@ -78,6 +79,8 @@ def integrate_batch(
         # Only a clear gain counts: picking the smaller of two like errors would understate it.
         sums = np.where(smoothed.std(axis=0) < 0.6 * sums.std(axis=0), smoothed, sums)
     value, error = _mean_with_error(sums)
+    if not whole_box:
+        error = np.hypot(error, _beyond_largest(np.exp(log_weight.ravel() - scale) / scrambles))
     return Batch(
         log_scale,
         value,
@@ -101,6 +104,12 @@ def _densities(cover: Cover, chart: Array, position: Array) -> tuple[Array, Arra
     control = np.exp(cover.fitted.log_weights) @ np.exp(logs[: len(cover.fitted.charts)] - total)
     total[lost] = np.inf
     return total, control
+
+
+def _beyond_largest(weight: Array) -> float:
+    """The mass expected past the largest weight seen, where the tail is too heavy for scatter to show it."""
+    shape = min(tail_shape(weight), 0.9)
+    return float((weight.max() - weight.mean()) * shape / (1 - shape)) if shape > 0.5 else 0.0
 
 
 def _held_out_slopes(terms: list[Array], centred: Array) -> Array:

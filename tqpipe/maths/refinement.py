@@ -10,7 +10,7 @@ from tqpipe.arrays import Array, log_sum
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.cover import Cover, draw
 from tqpipe.maths.fitting.cloud import Cloud
-from tqpipe.maths.fitting.islands import Effort, refit
+from tqpipe.maths.fitting.islands import Effort, count_modes, refit
 from tqpipe.maths.scouting import Scout
 from tqpipe.problem.space import Space
 
@@ -66,7 +66,7 @@ class _History:
         if log_mass == -np.inf:
             log_mass = float(self.log_target.max())
         source = np.logaddexp(self.log_proposed, self.log_draws + self.log_target - log_mass)
-        return Cloud(self.position, self.log_target, source - self.log_copies), log_mass
+        return Cloud(self.position, self.log_target, source - self.log_copies, probed=True), log_mass
 
 
 def refine_charts(
@@ -118,12 +118,15 @@ def refine_charts(
             seeker.explore(position, values, min(spare, int(0.03 * calls)), spare // 2, probe=False)
         unsettled = rising or history.at_frontier(log_mass) or before > 0.3 or before > max(0.01, misfit / 0.6)
         calm = 0 if seeker.found > found else int(done == 1) if unsettled else calm + 1
+    # Peaks that turned out to be parts of one ridge say nothing about unseen modes.
+    modes = count_modes(seeker.fitted, cloud)
     summary = {
+        "modes": modes,
         "rounds": done,
         "misfit": float(misfit),
         "climbs": seeker.climbs,
         "peaks_found": seeker.found,
-        "found_by_luck": bool(seeker.found_by_luck),
-        "still_finding": bool(seeker.still_finding),
+        "found_by_luck": bool(seeker.found_by_luck and modes > 1),
+        "still_finding": bool(seeker.still_finding and modes > 1),
     }
     return Refined(seeker.fitted, cloud, summary)

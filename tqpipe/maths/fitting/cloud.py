@@ -1,6 +1,6 @@
 """Evaluated points, and how far a density is from the integrand on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,14 +8,21 @@ import numpy as np
 
 from tqpipe.arrays import Array, effective_size, log_sum, normalised
 
+# Beyond this gap in log density a point counts logarithmically, so that it cannot outvote all the others.
+FAR = 6.0
+
 
 @dataclass(frozen=True)
 class Cloud:
-    """`log_source` is the log density that the points came from, up to a constant."""
+    """`log_source` is the log density that the points came from, up to a constant.
+
+    `probed` says that some were drawn from the charts, and so show where the charts overshoot.
+    """
 
     position: Array
     log_target: Array
     log_source: Array
+    probed: bool = False
 
     @classmethod
     def of_draws(cls, position: Array, log_target: Array, weight: Array) -> Self:
@@ -29,7 +36,7 @@ class Cloud:
         return len(self.position)
 
     def __getitem__(self, rows: Array) -> "Cloud":
-        return Cloud(self.position[rows], self.log_target[rows], self.log_source[rows])
+        return Cloud(self.position[rows], self.log_target[rows], self.log_source[rows], self.probed)
 
     @cached_property
     def weight(self) -> Array:
@@ -48,7 +55,7 @@ class Cloud:
             cap = logs[rank - 1]
             if effective_size(np.exp(np.minimum(logs - cap, 0))) >= size:
                 break
-        return Cloud(self.position, self.log_target, np.maximum(self.log_source, self.log_target - cap))
+        return replace(self, log_source=np.maximum(self.log_source, self.log_target - cap))
 
     def thinned(self, size: int, importance: Array, rng: np.random.Generator) -> "Cloud":
         """About `size` points at most, kept by importance and reweighted to match."""
@@ -58,7 +65,7 @@ class Cloud:
             factor = min(factor, 100 * size / importance.sum())
         chance = np.minimum(factor * importance, 1)
         rows = np.flatnonzero(rng.random(len(self)) < chance)
-        return Cloud(self.position[rows], self.log_target[rows], self.log_source[rows] + np.log(chance[rows]))
+        return replace(self[rows], log_source=self.log_source[rows] + np.log(chance[rows]))
 
     def log_mass(self, log_density: Array) -> float:
         """The integral, as the multiple of a normalised density that matches the integrand here."""
@@ -74,17 +81,19 @@ class Cloud:
         log_mass = self.log_mass(log_density)
         if not np.isfinite(log_mass):
             return np.inf, np.inf
-        # One point far outside a density should not outvote all the others.
         gap = np.minimum(self.log_target[held] - log_mass - log_density[held], 1e100)
-        gap = np.where(gap > 30, 30 * (1 + np.log(np.maximum(gap, 30) / 30)), gap)
+        gap = np.minimum(gap, FAR) + FAR * np.log(np.maximum(gap, FAR) / FAR)
         divergence = float(self.weight[held] @ gap)
         entropy = -float(self.weight[held] @ (self.log_target[held] - log_mass))
         return max(divergence, 0.0), divergence + entropy
 
+    def likelihood_share(self, divergence: float) -> float:
+        """How much the likelihood counts beside the divergence.
 
-def likelihood_share(divergence: float) -> float:
-    """How much the likelihood counts beside the divergence: little, once the values are matched."""
-    return min(1.0, 0.01 + 2 * divergence)
+        It keeps charts from leaking, but also walls them in where the points merely stop. So it counts
+        for little once the values are matched, or once leaks show anyway.
+        """
+        return min(0.02 if self.probed else 1.0, 0.01 + 2 * divergence)
 
 
 def moments(points: Array, weight: Array) -> tuple[Array, Array]:

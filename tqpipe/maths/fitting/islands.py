@@ -1,5 +1,6 @@
 """Fitting a whole mixture, one island (a set of overlapping charts) at a time."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ Effort = Literal["polish", "affine", "search"]
 
 # Islands with less than this share of the heaviest one's mass cannot matter.
 NEGLIGIBLE = 1e-9
+_TAIL_EMPHASIS = 0.25
 
 
 def fit_mixture(
@@ -53,14 +55,24 @@ def refit(mixture: Mixture, cloud: Cloud, space: Space, rng: np.random.Generator
     return joined.subset(np.flatnonzero(joined.log_weights > joined.log_weights.max() + np.log(NEGLIGIBLE)))
 
 
+def count_modes(mixture: Mixture, cloud: Cloud) -> int:
+    """The number of islands with a noticeable share of the mass."""
+    island_of = _islands(mixture, cloud, mixture.shares(cloud.position)[0])
+    return int(np.sum(np.bincount(island_of, np.exp(mixture.log_weights)) > 1e-3))
+
+
 def _refit_island(
     part: Mixture, cloud: Cloud, log_density: Array, space: Space, rng: np.random.Generator, effort: Effort
 ) -> Mixture:
     cloud = cloud.flattened(min(4 * space.ndim + 20, len(cloud) / 3))
+    if cloud.probed:
+        # Tails hold little mass but decide the error, and a fit led by the bulk extrapolates badly into them.
+        with np.errstate(over="ignore", invalid="ignore"):
+            extremes = [np.max(chart.to_normal(cloud.position)[0] ** 2, axis=0) for chart in part.charts]
+        cloud = replace(cloud, log_source=cloud.log_source - _TAIL_EMPHASIS * np.fmin(np.fmin.reduce(extremes), 16))
     importance = cloud.weight
     if np.any(log_density > -np.inf):
         importance = importance + normalised(log_density - cloud.log_source)
-    # Square roots favour the tails, which decide the variance of the integral.
     cloud = cloud.thinned(max(3000, 2 * space.ndim**2), np.sqrt(importance), rng)
     if effort == "polish":
         return refreshed(part, cloud, 4)

@@ -7,7 +7,7 @@ from tqpipe.arrays import Array, normalised
 from tqpipe.maths.charts.chart import Chart
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.triangular import Triangular, candidate_features, last_axis, shapes
-from tqpipe.maths.fitting.cloud import Cloud, likelihood_share
+from tqpipe.maths.fitting.cloud import FAR, Cloud
 from tqpipe.maths.fitting.selection import select_forward
 from tqpipe.maths.fitting.starts import MOST_HUBS
 
@@ -23,7 +23,7 @@ def polish(mixture: Mixture, cloud: Cloud, steps: int) -> Mixture:
     for _ in range(steps):
         if not EXACT < divergence < np.inf or slow == 2:
             break
-        share = likelihood_share(divergence)
+        share = cloud.likelihood_share(divergence)
         pull, stiffness = _pull(cloud, log_density, share)
         slopes = _slopes(mixture, cloud.position, shares)
         gradient = (slopes @ pull.astype(np.float32)).astype(float)
@@ -100,7 +100,7 @@ def _pull(cloud: Cloud, log_density: Array, share: float) -> tuple[Array, Array]
     """How hard each point pulls the log density up, and its weight in the curvature."""
     held = normalised(log_density - cloud.log_source)
     gap = cloud.log_target - cloud.log_mass(log_density) - np.maximum(log_density, -1e100)
-    wanted = cloud.weight * 30 / np.maximum(gap, 30)
+    wanted = cloud.weight * FAR / np.maximum(gap, FAR)
     return (1 + share) * wanted - held, 0.5 * (wanted + held)
 
 

@@ -8,7 +8,7 @@ from tqpipe.maths.charts.layers import Radial, Skew
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.maths.fitting import starts
-from tqpipe.maths.fitting.cloud import Cloud, likelihood_share
+from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.clusters import cluster
 from tqpipe.maths.fitting.polish import grow, polish
 from tqpipe.problem.space import Space
@@ -134,7 +134,7 @@ def _ranked(field: list[Mixture], test: Cloud) -> list[Mixture]:
     if not field:
         return field
     misfits: Array = np.array([test.misfit(mixture.log_density(test.position)) for mixture in field])
-    loss = misfits[:, 0] + likelihood_share(misfits[:, 0].min()) * misfits[:, 1]
+    loss = misfits[:, 0] + test.likelihood_share(misfits[:, 0].min()) * misfits[:, 1]
     return [field[index] for index in np.argsort(loss, kind="stable")]
 
 
