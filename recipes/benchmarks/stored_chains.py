@@ -50,7 +50,7 @@ def cells(runs: list[Run]) -> list[object]:
 
 
 @click.command(help=__doc__)
-@click.option("--seeds", type=click.IntRange(1), default=9)
+@click.option("--seeds", type=click.IntRange(1), default=8)
 @click.option("--output", type=click.Path(dir_okay=False, path_type=Path), default=PAGE)
 def main(seeds: int, output: Path) -> None:
     with threadpool_limits(1):

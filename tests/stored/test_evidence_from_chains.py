@@ -72,7 +72,7 @@ def test_the_result_is_a_whole_one(tmp_path):
     assert len(result_images(result)) == 4
     result.save(tmp_path / "result.nc")
     again = tq.evidence_from_chains(normal_draws(), prior="included")
-    assert tq.load(tmp_path / "result.nc").log_z == pytest.approx(again.log_z + 1e7, abs=2 * again.log_z_err)
+    assert tq.load(tmp_path / "result.nc").log_z == pytest.approx(again.log_z + 1e7, abs=again.log_z_err / 10)
 
 
 def test_a_missing_prior_is_asked_for_and_added():

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -128,7 +128,9 @@ class _Parser:
             if layout.delimiter == "," or any("." in line for line in lines):
                 return None
             lines = [line.replace(",", ".") for line in lines]
-        skip = {column: _skip_text for column, numeric in enumerate(layout.numeric) if not numeric}
+        skip: dict[int | str, Any] = {
+            column: _skip_text for column, numeric in enumerate(layout.numeric) if not numeric
+        }
         try:
             block = np.loadtxt(
                 lines,

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 from tqpipe.errors import LikelihoodError, SettingError, suggest
 from tqpipe.problem.problem import Problem
@@ -14,6 +14,7 @@ from tqpipe.results.result import Result
 from tqpipe.stored.diagnose import Diagnose
 from tqpipe.stored.integrate import Integrate
 from tqpipe.stored.sampler import Sampler
+from tqpipe.stored.target import Facts
 from tqpipe.stored.tree_build import TreeBuild
 
 
@@ -22,7 +23,7 @@ def evidence_from_chains(
     *,
     parameters: Sequence[str] | None = None,
     bounds: Mapping[str, Sequence[float | None]] | None = None,
-    prior: str | Mapping[str, Any] | None = None,
+    prior: Literal["included", "flat"] | Mapping[str, Any] | None = None,
     jacobian: bool | None = None,
     log_constant: float | None = None,
     burn_in: float | None = None,
@@ -41,8 +42,7 @@ def evidence_from_chains(
     for key in reading.keys() - ReadOptions.model_fields:
         valid = [*(evidence_from_chains.__kwdefaults__ or ()), *ReadOptions.model_fields]
         raise SettingError(f"evidence_from_chains has no option {key!r}. {suggest(key, valid)}", key)
-    sampler = Sampler(
-        samples=read_chains(source, **reading),
+    facts = Facts(
         parameters=[parameters] if isinstance(parameters, str) else parameters,
         bounds=bounds,
         prior=prior,
@@ -50,6 +50,7 @@ def evidence_from_chains(
         log_constant=log_constant,
         burn_in=burn_in,
     )
+    sampler = Sampler(samples=read_chains(source, **reading), facts=facts)
     if name is None and isinstance(source, str | os.PathLike):
         name = Path(source).stem
     # The stages take everything from the samples; the problem only carries the name.

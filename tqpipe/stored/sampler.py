@@ -1,11 +1,9 @@
 """The Sampler stage for stored chains: distinct posterior draws with their integrand values, in folds."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
-from pydantic import Field, FiniteFloat
 
 from tqpipe.arrays import Array, effective_size
 from tqpipe.errors import ProblemError
@@ -16,37 +14,32 @@ from tqpipe.stored.columns import check_independent, sampled_columns
 from tqpipe.stored.coordinates import Coordinates
 from tqpipe.stored.noise import ChainNoise, NestedNoise, Noise, effective_draws
 from tqpipe.stored.surrogate import typical_rows
-from tqpipe.stored.target import Bounds, Target, build_target
+from tqpipe.stored.target import Facts, Target, build_target
 
 FOLDS = 3
 BLOCKS = 40 * FOLDS
 
 
 class Sampler(Stage):
-    """`samples` is a dataset from `read_chains`; the other settings are `evidence_from_chains`'s."""
+    """`samples` is a dataset from `read_chains`. As one setting, `facts` leave the stages' seeds alone."""
 
     samples: xr.Dataset
-    parameters: Sequence[str] | None = None
-    bounds: Bounds | None = None
-    prior: Literal["included", "flat"] | Mapping[str, Any] | None = None
-    jacobian: bool | None = None
-    log_constant: FiniteFloat | None = None
-    burn_in: float | None = Field(None, ge=0, lt=1)
+    facts: Facts
 
     gives: ClassVar = ("x", "position", "log_target", "weight", "chain", "block", "fold", "boxed")
 
     def run(self, dataset: xr.Dataset, context: Context) -> xr.Dataset:
-        samples, rng = self.samples, context.rng
-        columns = sampled_columns(samples, self.parameters)
+        samples, facts, rng = self.samples, self.facts, context.rng
+        columns = sampled_columns(samples, facts.parameters)
         names, x = list(columns), np.column_stack(list(columns.values()))
-        target = build_target(samples, names, x, self.bounds, self.prior, self.jacobian, self.log_constant)
+        target = build_target(samples, names, x, facts)
         likelihood = samples["log_likelihood"].values if "log_likelihood" in samples else target.log_density
         nested = samples.attrs["sampling"] == "nested" or _is_sorted(likelihood)
         chain = samples["chain"].values if "chain" in samples and not nested else np.zeros(len(x), dtype=int)
         chain = np.unique(chain, return_inverse=True)[1]
 
         kept = (
-            np.ones(len(x), bool) if nested else kept_after_burn_in(target.log_density, chain, self.burn_in)
+            np.ones(len(x), bool) if nested else kept_after_burn_in(target.log_density, chain, facts.burn_in)
         )
         notes = [*samples.attrs["notes"]]
         if kept.mean() < 0.9:
@@ -61,7 +54,7 @@ class Sampler(Stage):
 
         points, log_density = target.points[rows], target.log_density[rows]
         typical = typical_rows(weight, rng)[0]
-        settled = self.parameters is not None or samples.attrs["derived_marked"]
+        settled = facts.parameters is not None or samples.attrs["derived_marked"]
         warnings = target.warnings + check_independent(names, points[typical], log_density[typical], settled)
         coordinates = Coordinates.around(points, points[typical], target.low, target.high)
         position, log_volume = coordinates.to_position(points)

@@ -87,7 +87,7 @@ class Surrogate:
             block = position[rows]
             leaf[rows] = self.forest.locate(*self.mixture.to_cube(block, rng))
             log_density = self.mixture.log_density(block)
-            covered = self.fences.contain(block) & (log_density > self.log_floor)
+            covered = self.fences.contain(block) & (log_density >= self.log_floor)
             logs[rows] = np.where(covered, log_density + log_of(self.level[leaf[rows]]), -np.inf)
         return leaf, logs
 
@@ -97,7 +97,7 @@ class Surrogate:
         They come in `SCRAMBLES` independent runs of Sobol points, with about `count` covered in all.
         """
         pilot = self.evaluate(draw(self.mixture, 1024, self.forest.ndim, rng), rng)[1]
-        wanted = min(count / max(np.mean(pilot > -np.inf), 1e-3), _MOST_SAMPLES) / SCRAMBLES
+        wanted = min(count / max(float(np.mean(pilot > -np.inf)), 1e-3), _MOST_SAMPLES) / SCRAMBLES
         each = 2 ** round(np.log2(wanted))
         position = np.vstack([draw(self.mixture, each, self.forest.ndim, rng) for _ in range(SCRAMBLES)])
         leaf, logs = self.evaluate(position, rng)

@@ -2,19 +2,32 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from pydantic import Field, FiniteFloat
 
 from tqpipe.arrays import Array, log_of
 from tqpipe.errors import ProblemError
 from tqpipe.problem.marginal_prior import MarginalPrior
 from tqpipe.problem.prior import checked_bounds
 from tqpipe.readers.match import find_columns
+from tqpipe.settings import Settings
 
 Bounds = Mapping[str, Sequence[float | None]]
 _PRIOR_REMEDY = "prior='flat' with bounds=, or prior={name: distribution}"
+
+
+class Facts(Settings):
+    """What a file may not say; `evidence_from_chains` describes each."""
+
+    parameters: Sequence[str] | None = None
+    bounds: Bounds | None = None
+    prior: Literal["included", "flat"] | Mapping[str, Any] | None = None
+    jacobian: bool | None = None
+    log_constant: FiniteFloat | None = None
+    burn_in: float | None = Field(None, ge=0, lt=1)
 
 
 @dataclass
@@ -29,15 +42,8 @@ class Target:
     warnings: list[str] = field(default_factory=list)
 
 
-def build_target(
-    samples: xr.Dataset,
-    names: list[str],
-    x: Array,
-    bounds: Bounds | None,
-    prior: str | Mapping[str, Any] | None,
-    jacobian: bool | None,
-    log_constant: float | None,
-) -> Target:
+def build_target(samples: xr.Dataset, names: list[str], x: Array, facts: Facts) -> Target:
+    bounds, prior, log_constant = facts.bounds, facts.prior, facts.log_constant
     if "log_density" not in samples and "log_likelihood" not in samples:
         raise ProblemError(
             "These samples have no stored density. For a table, name its column, as in "
@@ -67,7 +73,7 @@ def build_target(
             "The stored density may leave out constants (Stan's `~` drops them; added priors and constraints "
             "are not normalised), and log Z lacks them too. Give their log with log_constant=, or 0 if none."
         )
-    if _has_jacobian(samples, jacobian):
+    if _has_jacobian(samples, facts.jacobian):
         _remove_jacobian(target, names, declared if bounds is not None or marginals else None, marginals)
     return target
 

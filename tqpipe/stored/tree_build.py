@@ -49,7 +49,11 @@ class TreeBuild(Stage):
             log_surrogate[held] = logs - np.log(mass.mean())
             order = np.argsort(log_drawn)
             shares = np.append(0.0, np.cumsum(mass[order])) / mass.sum()
-            depth[held] = shares[np.searchsorted(log_drawn[order], logs)]
+            ranks = [
+                log_drawn[order].searchsorted(logs, "left"),
+                log_drawn[order].searchsorted(logs, "right"),
+            ]
+            depth[held] = shares[ranks].mean(axis=0)
             estimates = mass.reshape(SCRAMBLES, -1).mean(axis=1) / mass.mean()
             variances.append(estimates.var(ddof=1) / SCRAMBLES)
             hollow.append(surrogate.fences.hollow_share)

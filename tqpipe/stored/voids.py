@@ -61,13 +61,14 @@ class Fences:
         """
         probes = probes[np.all((probes > self.low) & (probes < self.high), axis=1)]
         lifted, unfenced = self._lifted(draws), self.contain(probes)
-        used = slice(np.searchsorted(np.cumsum(unfenced), _PROBES_USED))
+        used = slice(np.searchsorted(np.cumsum(unfenced), max(_PROBES_USED, 4 * size)))
         probes, unfenced = self._lifted(probes[used]), unfenced[used]
         normals = np.vstack([self.normals, _balls(probes[:_BALLS, :-1])])
         is_ball = np.arange(len(normals)) >= len(self.normals)
         reach = np.max(lifted @ normals.T, axis=0)
         within = np.vstack([part @ normals.T > reach for part in np.array_split(probes, 16)])
-        worth = size / max(int(unfenced.sum()), 1)
+        # Each probe stands for some draws; the log allows for the probes being random too.
+        worth = np.log1p(size / max(int(unfenced.sum()), 1))
         missing = worth * within.sum(axis=0)
         needed = is_ball & (missing > _EMPTY) & (worth * within[unfenced].sum(axis=0) > 2)
         fences = self._with(normals[needed], lifted, retreat=3 * len(draws) / size)
@@ -75,7 +76,7 @@ class Fences:
         # Midpoints of draws lie inside any convex support, so a void that holds them is a hollow in it.
         midpoints = self._lifted(draws[rng.integers(len(draws), size=(2, _PROBES_USED))].mean(axis=0))
         surrounded = size * np.mean(midpoints @ normals.T > reach, axis=0) > 2
-        certain = missing > 1.5 * _EMPTY + np.where(is_ball, 0, 2 * draws.shape[1])
+        certain = missing > 1.5 * _EMPTY + np.where(is_ball, 0, 5 * draws.shape[1])
         return replace(fences, hollow_share=float(within[:, surrounded & certain].any(axis=1).mean()))
 
     def contain(self, position: Array) -> Array:
@@ -105,7 +106,8 @@ def _best_planes(draws: Array, probes: Array, chance: float, rng: np.random.Gene
     """Planes with many probes and no draws beyond them, and the share of probes beyond the best."""
     normals = _climb(_starts(draws, probes, rng), draws, probes)
     beyond = probes @ normals.T > np.max(draws @ normals.T, axis=0)
-    emptiest, chosen = float(beyond.mean(axis=0).max()), []
+    emptiest = float(beyond.mean(axis=0).max())
+    chosen: list[int] = []
     while len(chosen) < 4:
         shares = beyond.mean(axis=0)
         if shares.max() < (chance if chosen else 0.25 * chance):

@@ -26,7 +26,7 @@ def read(source: Any, options: ReadOptions) -> Reading:
     reading = _from_steps(source.get_chain(), source.get_log_prob(), [])
     places = getattr(source, "parameter_names", None) or {}
     if places and all(isinstance(place, int) for place in places.values()):
-        reading.names = sorted(places, key=places.get)
+        reading.names = sorted(places, key=places.__getitem__)
     return reading
 
 
