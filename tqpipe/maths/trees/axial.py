@@ -25,38 +25,6 @@ class _Node(NamedTuple):
     log_unit: float
 
 
-def grow_axial(
-    root: Array,
-    u: Array,
-    values: Array,
-    n_roots: int,
-    limits: Limits,
-    *,
-    kd: bool,
-    log: bool,
-    threads: int | None,
-) -> tuple[Forest, Array]:
-    """The forest, and the log of each node's claim to be split. Logs must have a maximum of zero."""
-    if threads is None:
-        threads = _available_threads()
-    growth = _Growth(root, u, values, n_roots, limits, kd, log, threads)
-    todo = growth.roots()
-    if threads == 1 or len(u) < 2 * _WORTH_A_THREAD:
-        for axis in range(u.shape[1]):
-            growth.sort(axis)
-        while todo:
-            todo += growth.advance(todo.pop())
-        return growth.forest()
-    # Plain threads around code that releases the interpreter lock: unlike OpenMP, they survive a fork.
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(growth.sort, range(u.shape[1])))
-        running = {pool.submit(growth.advance, node) for node in todo}
-        while running:
-            done, running = wait(running, return_when=FIRST_COMPLETED)
-            running |= {pool.submit(growth.advance, node) for future in done for node in future.result()}
-    return growth.forest()
-
-
 def _available_threads() -> int:
     """Pool workers are told through OMP_NUM_THREADS to keep to their share of the cores."""
     cores = int(numba.config.NUMBA_NUM_THREADS)
@@ -80,8 +48,11 @@ def _sorting_order(column: Array) -> Array:
     return order
 
 
-class _Growth:
-    """The arrays that all threads share. Each node owns its points and its slice of the rest."""
+class AxialGrowth:
+    """The arrays that all threads share. Each node owns its points and its slice of the rest.
+
+    With `log`, the largest of `values` must be zero.
+    """
 
     def __init__(
         self,
@@ -90,11 +61,13 @@ class _Growth:
         values: Array,
         n_roots: int,
         limits: Limits,
+        *,
         kd: bool,
         log: bool,
-        threads: int,
+        threads: int | None,
     ) -> None:
         n, ndim = u.shape
+        self.threads = threads = threads or _available_threads()
         self.u, self.kd, self.limits = u, kd, limits
         self.groups = members(root, n_roots)
         self.rows = np.concatenate(self.groups).astype(np.uint32)
@@ -109,18 +82,36 @@ class _Growth:
         if threads > 1:
             self.small = min(_CACHE_SIZED, max(_WORTH_A_THREAD, n // (4 * threads)))
 
-    def roots(self) -> list[_Node]:
+    def run(self) -> tuple[Forest, Array]:
+        """The forest, and the log of each node's claim to be split."""
+        todo = self._roots()
+        if self.threads == 1 or len(self.u) < 2 * _WORTH_A_THREAD:
+            for axis in range(len(self.order)):
+                self._sort(axis)
+            while todo:
+                todo += self._advance(todo.pop())
+            return self._forest()
+        # Plain threads around code that releases the interpreter lock: unlike OpenMP, they survive a fork.
+        with ThreadPoolExecutor(self.threads) as pool:
+            list(pool.map(self._sort, range(len(self.order))))
+            running = {pool.submit(self._advance, node) for node in todo}
+            while running:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                running |= {pool.submit(self._advance, node) for future in done for node in future.result()}
+        return self._forest()
+
+    def _roots(self) -> list[_Node]:
         ends = np.cumsum([len(rows) for rows in self.groups]).tolist()
         return [
             _Node(end - len(rows), end, -1 - root, 0, self.log_unit)
             for root, (rows, end) in enumerate(zip(self.groups, ends, strict=True))
         ]
 
-    def sort(self, axis: int) -> None:
-        for node, rows in zip(self.roots(), self.groups, strict=True):
+    def _sort(self, axis: int) -> None:
+        for node, rows in zip(self._roots(), self.groups, strict=True):
             self.order[axis, node.start : node.end] = _sorting_order(self.u[:, axis][rows])
 
-    def advance(self, node: _Node) -> list[_Node]:
+    def _advance(self, node: _Node) -> list[_Node]:
         """Split a large node once, or a small one to the end; returns the nodes that remain."""
         once = node.end - node.start > self.small
         u, logs = self.u, self.logs
@@ -152,7 +143,7 @@ class _Growth:
         )
         return [_Node._make([*pending[i].tolist(), log_unit[i]]) for i in range(count)]
 
-    def forest(self) -> tuple[Forest, Array]:
+    def _forest(self) -> tuple[Forest, Array]:
         """Number the splits by depth, then by row; split k has children n_roots + 2k and the next."""
         n_roots = len(self.groups)
         whole, real = self.whole, self.real
@@ -171,5 +162,5 @@ class _Growth:
         left[node], right[node], axis[node] = children, children + 1, whole[slots, kernel.AXIS]
         threshold[node], log_gain[node] = real[slots, kernel.THRESHOLD], real[slots, kernel.LOG_GAIN]
         root[:n_roots] = np.arange(n_roots)
-        root[children] = root[children + 1] = np.searchsorted([top.end for top in self.roots()], slots)
+        root[children] = root[children + 1] = np.searchsorted([top.end for top in self._roots()], slots)
         return Forest(left, right, axis, threshold, root, self.u.shape[1]), log_gain

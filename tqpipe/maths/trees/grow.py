@@ -58,11 +58,10 @@ def grow_forest(
     limits = Limits(int(max_points), float(min_variance), int(deepest), max(1, int(min_leaf_points)))
 
     if split in ("minsse", "kd"):
-        from tqpipe.maths.trees.axial import grow_axial  # imports numba
+        from tqpipe.maths.trees.axial import AxialGrowth  # imports numba
 
-        forest, log_gain = grow_axial(
-            root, u, values, n_roots, limits, kd=split == "kd", log=log, threads=threads
-        )
+        growth = AxialGrowth(root, u, values, n_roots, limits, kd=split == "kd", log=log, threads=threads)
+        forest, log_gain = growth.run()
     else:
         rule = ObliqueSplit(pool, limits.min_leaf_points) if isinstance(split, str) else split
         forest, log_gain = grow_by_rule(root, u, values, n_roots, limits, rule=rule, log=log, rng=rng)
