@@ -34,7 +34,7 @@ class Unbounded:
         if self.log_prior is None:
             return np.asarray(self.prior.to_normal(self.prior.to_position(x)))
         y = (x - self.edge) / self.span
-        return np.select(self.kinds, [special.ndtri(y), np.log(np.abs(y))], y)
+        return np.asarray(np.select(self.kinds, [special.ndtri(y), np.log(np.abs(y))], y))
 
     def log_posterior(self, z: Array) -> Array:
         if self.log_prior is None:

@@ -65,8 +65,8 @@ def measure(run: Run) -> dict[str, Any]:
         wall, cpu = time.perf_counter(), time.process_time()
         try:
             estimate = METHODS[run.method](task)
-        except tq.TQError as error:
-            estimate = Estimate(np.nan, np.nan, False, f"Refused: {error}"[:70])
+        except tq.TQError as refusal:
+            estimate = Estimate(np.nan, np.nan, False, f"Refused: {refusal}"[:70])
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     if 0 < run.budget < task.calls:
         raise RuntimeError(f"{run} made {task.calls} calls, which is over its budget.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import tqpipe as tq
 from recipes.benchmarks import peers
@@ -23,7 +23,9 @@ def run_default(task: Task, **options: Any) -> Estimate:
     return from_result(tq.evidence(task.problem, budget=task.budget, seed=task.seed, **options))
 
 
-def run_ablated(task: Task, refine: bool = True, rule: str = "sobol", **tree: Any) -> Estimate:
+def run_ablated(
+    task: Task, refine: bool = True, rule: Literal["sobol", "random"] = "sobol", **tree: Any
+) -> Estimate:
     """Run the default recipe from draws, with one part changed or left out."""
     recipe = tq.Recipe(
         tq.Sampler("given", samples=task.draws),

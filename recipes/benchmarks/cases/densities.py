@@ -140,7 +140,7 @@ class Funnel:
     def log_pdf(self, x: Array) -> Array:
         v = x[:, :1]
         standardised = np.hstack([v, x[:, 1:] * np.exp(-v)])
-        return log_standard_normal(standardised) - (self.ndim - 1) * v[:, 0]
+        return np.asarray(log_standard_normal(standardised) - (self.ndim - 1) * v[:, 0])
 
     def draw(self, n: int, rng: np.random.Generator) -> Array:
         x = rng.standard_normal((n, self.ndim))
