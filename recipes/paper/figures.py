@@ -46,10 +46,14 @@ def diagnostics(quick: bool) -> Figure:
         result = _diagnosed(ndim, quick)
         plots.removal(result, ax=upper)
         plots.cumulative(result, ax=lower)
-        truth = upper.axhline(paper_case("Camel", ndim).log_z, color=colour(2), linewidth=1.2)
-        upper.legend([*upper.lines[:2], truth], ["containers left", "result", "exact"], fontsize="small")
-        upper.set_title(f"{ndim}-D Camel")
+        exact = paper_case("Camel", ndim).log_z
+        lines = [*upper.lines[:2], upper.axhline(exact, color=colour(2), linewidth=1.2)]
+        upper.legend([]).remove()
+        upper.set(title=f"{ndim}-D Camel", ylim=(min(exact - 0.9, result.log_z - 0.1), exact + 0.2))
+        lower.set_xlabel("leaves, largest first")
         lower.locator_params(axis="x", nbins=3)
+    names = ["from the containers left", "the result", "exact"]
+    figure.legend(lines, names, loc="outside upper center", ncols=3, frameon=False)
     return figure
 
 
