@@ -51,9 +51,9 @@ def main(rows: int, output: Path) -> None:
             lines.append([f"{count:,}", *times, ours[1], theirs[1], count * COLUMNS * 8 // 2**20])
     blocks = [
         "# Speed of reading",
-        f"Written by `python -m recipes.benchmarks.reading` on {machine()}. A CSV of {COLUMNS} columns, beside "
-        '`pandas.read_csv(float_precision="round_trip")`. Times are processor time; memory is the growth of '
-        "the process's peak.",
+        f"Written by `python -m recipes.benchmarks.reading` on {machine()}. A CSV of {COLUMNS} columns, "
+        'beside `pandas.read_csv(float_precision="round_trip")`. Times are processor time; memory is the '
+        "growth of the process's peak.",
         table(
             ["Rows", "tqpipe, s", "pandas, s", "Ratio", "tqpipe, MiB", "pandas, MiB", "Values, MiB"], lines
         ),

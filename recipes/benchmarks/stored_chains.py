@@ -25,18 +25,17 @@ class Run(NamedTuple):
     reliable: bool
 
 
-def measure(seeds: int) -> Iterator[Run]:
-    for seed in range(seeds):
-        for shape in SHAPES:
-            for name, sampler in SAMPLERS.items():
-                draws = sampler(SHAPES[shape], np.random.default_rng(seed))
-                try:
-                    result = tq.evidence_from_chains(draws, prior="included", seed=seed)
-                    run = Run(shape, name, result.log_z, result.log_z_err, result.reliable)
-                except tq.TQError:
-                    run = Run(shape, name, np.nan, np.nan, False)
-                click.echo(run, err=True)
-                yield run
+def measure(seed: int) -> Iterator[Run]:
+    for shape in SHAPES:
+        for name, sampler in SAMPLERS.items():
+            draws = sampler(SHAPES[shape], np.random.default_rng(seed))
+            try:
+                result = tq.evidence_from_chains(draws, prior="included", seed=seed)
+                run = Run(shape, name, result.log_z, result.log_z_err, result.reliable)
+            except tq.TQError:
+                run = Run(shape, name, np.nan, np.nan, False)
+            click.echo(run, err=True)
+            yield run
 
 
 def cells(runs: list[Run]) -> list[object]:
@@ -49,12 +48,7 @@ def cells(runs: list[Run]) -> list[object]:
     return [len(runs), len(trusted), *sizes, f"{np.mean(error < 2 * stated):.0%}", wrong]
 
 
-@click.command(help=__doc__)
-@click.option("--seeds", type=click.IntRange(1), default=8)
-@click.option("--output", type=click.Path(dir_okay=False, path_type=Path), default=PAGE)
-def main(seeds: int, output: Path) -> None:
-    with threadpool_limits(1):
-        runs = list(measure(seeds))
+def page(runs: list[Run], seeds: int) -> str:
     by_sampler = [[name, *cells([run for run in runs if run.sampler == name])] for name in SAMPLERS]
     by_shape = [[name, *cells([run for run in runs if run.shape == name])] for name in SHAPES]
     blocks = [
@@ -67,7 +61,18 @@ def main(seeds: int, output: Path) -> None:
         table(["Draws", *HEADER], [*by_sampler, ["**all**", *cells(runs)]]),
         table(["Posterior", *HEADER], by_shape),
     ]
-    output.write_text("\n\n".join(blocks) + "\n", "utf-8")
+    return "\n\n".join(blocks) + "\n"
+
+
+@click.command(help=__doc__)
+@click.option("--seeds", type=click.IntRange(1), default=8)
+@click.option("--output", type=click.Path(dir_okay=False, path_type=Path), default=PAGE)
+def main(seeds: int, output: Path) -> None:
+    runs: list[Run] = []
+    with threadpool_limits(1):
+        for seed in range(seeds):
+            runs += measure(seed)
+            output.write_text(page(runs, seed + 1), "utf-8")
 
 
 if __name__ == "__main__":

@@ -96,6 +96,7 @@ def test_options_settle_what_is_ambiguous(read):
     chains = read("a,w,chi2\n0.1,2,4\n0.2,3,6\n", columns={"weight": "w", "log_likelihood": "-0.5*chi2"})
     assert chains["log_likelihood"].values.tolist() == [-2, -3]
     assert chains["weight"].values.tolist() == [2, 3]
+    assert "weight" in read(CLEAN, columns={"weight": ""})["parameter"]
     chains = read("0.1 2\n0.2 3\n", names=["a", "nll"])
     assert chains["log_likelihood"].values.tolist() == [-2, -3]
 

@@ -76,10 +76,9 @@ def _assign_roles(header: list[str], given: dict[str, str], where: object) -> di
     for role, formula in given.items():
         if role not in _SPELLINGS:
             raise SettingError(f"columns has no role {role!r}. {suggest(role, _SPELLINGS)}", "columns")
-        match = _MULTIPLE.fullmatch(formula)
-        if formula in header or (formula and match is None):
+        if formula and formula in header:
             roles[role] = header.index(formula), 1.0
-        elif formula and match:
+        elif formula and (match := _MULTIPLE.fullmatch(formula)):
             factor = -1.0 if match[2] else float(match[1] or 1)
             roles[role] = header.index(find_columns(match[3], header)[0]), factor
     claimed = {column for column, _ in roles.values()}

@@ -68,7 +68,7 @@ def _warnings(dataset: xr.Dataset, diagnostics: dict[str, float], where: str) ->
             f"The chains are worth only {diagnostics['effective_draws']:.0f} independent draws, and {needed} "
             "are needed: they are short, still burning in, or disagree. Run for longer, or raise burn_in=."
         )
-    if diagnostics["mismatch"] > -stdtrit(40, FALSE_ALARMS / (4 * ndim + 6)):
+    if diagnostics["mismatch"] > -stdtrit(40, FALSE_ALARMS / (8 * ndim + 6)):
         found.append(
             f"The draws do not follow the stored density {where} ({diagnostics['mismatch']:.1f} errors off). "
             "Check parameters=, bounds=, prior= and the density's sign, and that the chains have converged."

@@ -33,15 +33,24 @@ def worst_mismatch(dataset: xr.Dataset, ratio: Array, rng: np.random.Generator) 
     scores = {
         "from its centre to its tails": errors_off(dataset["depth"].values - 0.5, 1 / (12 * count)),
         "near some wall or gap": errors_off(*_learned(_loneliness, position, noise.weight, fold, drawn, rng)),
-        "in its correlations": errors_off(*_learned(_slant, position, noise.weight, fold, drawn, rng)),
+        "in its covariance": errors_off(*_learned(_slant, position, noise.weight, fold, drawn, rng)),
     }
+    pooled = np.concatenate(drawn)
+    centre, covariance = moments(pooled.T, np.ones(count))
+    root = whitener(covariance)
     for axis, name in enumerate(dataset["parameter"].values):
-        centre, spread = drawn[..., axis].mean(), drawn[..., axis].std()
-        theirs, ours = (np.tanh((points[..., axis] - centre) / spread) for points in (position, drawn))
-        scores[f"along {name}"] = max(
-            errors_off(theirs**power - np.mean(ours**power, axis=1)[fold], np.var(ours**power) / count)
-            for power in (1, 2)
-        )
+        # The part of a column that the others do not explain is what gives away a generated one.
+        directions = {
+            "along": np.eye(len(centre))[axis],
+            "in the unexplained part of": root.T @ root[:, axis],
+        }
+        for label, direction in directions.items():
+            spread = np.std(pooled @ direction)
+            theirs, ours = (np.tanh((p @ direction - centre @ direction) / spread) for p in (position, drawn))
+            scores[f"{label} {name}"] = max(
+                errors_off(theirs**power - np.mean(ours**power, axis=1)[fold], np.var(ours**power) / count)
+                for power in (1, 2)
+            )
     worst = max(scores, key=lambda key: scores[key])
     return scores[worst], worst
 
@@ -74,8 +83,8 @@ def _loneliness(points: Array, draws: Array, surrogate: Array) -> Array:
 
 
 def _slant(points: Array, draws: Array, surrogate: Array) -> Array:
-    """The quadratic form in which the two sets' correlations differ."""
-    form = np.atleast_2d(np.corrcoef(draws.T) - np.corrcoef(surrogate.T))
+    """The quadratic form in which the two sets' covariances differ."""
+    form = np.atleast_2d(np.cov(draws.T) - np.cov(surrogate.T))
     return np.asarray(np.tanh(2 * np.sum(points @ form * points, axis=1) / (np.linalg.norm(form) + 1e-9)))
 
 

@@ -21,7 +21,7 @@ _STAN = ("cmdstan", "cmdstanpy", "pystan", "stan")
 def claims(source: object) -> bool:
     if isinstance(source, xr.Dataset):
         return {"chain", "draw"} <= set(source.dims)
-    return hasattr(source, "posterior") or "posterior" in hdf_members(source)
+    return hasattr(getattr(source, "posterior", None), "data_vars") or "posterior" in hdf_members(source)
 
 
 def read(source: Any, options: ReadOptions) -> Reading:
