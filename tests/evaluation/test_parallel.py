@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from tqpipe import Problem
+from tqpipe import Problem, evidence
 from tqpipe.errors import LikelihoodError, SettingError, TQError
 from tqpipe.evaluation.evaluator import open_evaluator
 from tqpipe.evaluation.pools import open_pool
@@ -198,6 +198,13 @@ def test_dask_by_address_or_by_its_executor_leaves_the_cluster_clean(dask_client
     for executor in (dask_client.scheduler.address, dask_client.get_executor()):
         assert os.getpid() not in values_of(lambda x: os.getpid(), executor=executor)
     assert not [name for name in dask_client.cluster.scheduler.worker_plugins if "tqpipe" in name]
+
+
+def test_a_cached_run_on_a_default_dask_client_equals_a_serial_one(dask_client, tmp_path):
+    problem = Problem(lambda x: -50 * np.sum((x - 0.5) ** 2), PRIOR)
+    with type(dask_client)(dask_client.cluster) as client:
+        pooled = evidence(problem, budget=600, seed=1, cache=tmp_path, executor=client)
+    assert pooled.log_z == evidence(problem, budget=600, seed=1).log_z
 
 
 def test_dask_names_a_point_that_always_kills(dask_client):

@@ -29,7 +29,7 @@ class _Delivery(WorkerPlugin):  # type: ignore[misc]
 
 
 class DaskPool(Pool):
-    seconds_per_task = 0.005
+    seconds_per_task = 0.01
     # The scheduler has already retried a task by the time it gives up on it.
     tries = 2
     deaths = (KilledWorker,)
