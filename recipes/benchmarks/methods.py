@@ -58,6 +58,7 @@ METHODS: dict[str, Callable[[Task], Estimate]] = {
     "harmonic": peers.run_harmonic,
     "morphz": peers.run_morphz,
     "nautilus": peers.run_nautilus,
+    "nautilus-discard": partial(peers.run_nautilus, discard_exploration=True),
     "ultranest": peers.run_ultranest,
     "vegas": peers.run_vegas,
 }

@@ -16,6 +16,7 @@ COLOURS = {
     "bridge": "#e69f00",
     "bridge-warp3": "#d55e00",
     "nautilus": "#009e73",
+    "nautilus-discard": "#00442f",
     "dynesty": "#cc79a7",
     "ultranest": "#56b4e9",
     "vegas": "#777777",

@@ -46,7 +46,7 @@ def run_dynesty(task: Task) -> Estimate:
     return Estimate(sampler.results.logz[-1], sampler.results.logzerr[-1])
 
 
-def run_nautilus(task: Task) -> Estimate:
+def run_nautilus(task: Task, discard_exploration: bool = False) -> Estimate:
     """Run with the defaults, vectorised. The stated error is 1 / sqrt(effective sample size)."""
     import nautilus
 
@@ -58,7 +58,7 @@ def run_nautilus(task: Task) -> Estimate:
         vectorized=True,
         seed=task.seed,
     )
-    sampler.run()
+    sampler.run(discard_exploration=discard_exploration)
     return Estimate(sampler.log_z, sampler.n_eff**-0.5)
 
 

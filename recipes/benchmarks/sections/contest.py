@@ -22,7 +22,7 @@ from recipes.benchmarks.summary import (
 
 REAL = [name for name in ("radiata-m1", "pima-m2", "bod", "schools-non-centred") if name in CASES]
 SYNTHETIC = ["banana-2d", "camel-10d"]
-FROM_NOTHING = ["tqpipe", "nautilus", "dynesty", "ultranest", "vegas"]
+FROM_NOTHING = ["tqpipe", "nautilus", "nautilus-discard", "dynesty", "ultranest", "vegas"]
 FROM_DRAWS = ["tqpipe", "bridge", "bridge-warp3", "morphz", "harmonic"]
 
 
@@ -37,6 +37,7 @@ def runs(plan: Plan) -> list[Run]:
     grids = [
         plan.grid(REAL, ["nautilus", "dynesty"], "nothing", 0, 3),
         plan.grid(SYNTHETIC, ["nautilus", "dynesty"], "nothing", 0, 1),
+        plan.grid(REAL, ["nautilus-discard"], "nothing", 0, 1),
         plan.grid([*REAL, "banana-2d"], ["ultranest"], "nothing", 0, 2),
         plan.grid(cases, ["vegas"], "nothing", BUDGET, 20),
         plan.grid(cases, ["tqpipe"], "nothing", BUDGET, 5),
@@ -69,7 +70,7 @@ def duel(rows: Rows, name: str) -> list[object]:
 def plot(rows: Rows) -> Figure:
     figure = Figure(figsize=(11, 6), layout="constrained")
     for axes, name in zip(figure.subplots(2, 3).flat, REAL + SYNTHETIC, strict=False):
-        for method, marker in zip(FROM_NOTHING, "osD^v", strict=True):
+        for method, marker in zip(FROM_NOTHING, "osPD^v", strict=True):
             found = from_nothing(rows, name, method)
             axes.plot(
                 found["calls"],
@@ -87,7 +88,7 @@ def plot(rows: Rows) -> Figure:
         axes.grid(alpha=0.3)
     figure.supxlabel("Likelihood calls")
     figure.supylabel("Absolute error of log Z, one point a run")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 
