@@ -7,12 +7,12 @@ import xarray as xr
 from pydantic import NonNegativeInt, PositiveInt
 
 from tqpipe.arrays import Array
-from tqpipe.maths.rivals import best_cover
-from tqpipe.maths.trees.forest import Forest
 from tqpipe.errors import BudgetError
 from tqpipe.maths.cover import Cover
 from tqpipe.maths.leaves import in_cubes, on_cubes, shares_by_value
 from tqpipe.maths.refinement import refine_charts
+from tqpipe.maths.rivals import best_cover
+from tqpipe.maths.trees.forest import Forest
 from tqpipe.maths.trees.refine import refine_forest
 from tqpipe.stages.base import Context, Stage
 from tqpipe.stages.layout import (
@@ -77,6 +77,7 @@ class ActiveRefine(Stage):
             rounds=self.rounds,
             scout=self.scout,
             bend=builder.charts == "fitted",
+            may_resample=dataset.attrs.get("sampler", {}).get("backend") != "tempered",
         )
         cover = Cover.around(refined.fitted, space)
 
@@ -96,7 +97,9 @@ class ActiveRefine(Stage):
         calls = self.calls
         if calls is None:
             # A quarter of all points, as published, provided that every leaf can still have two calls.
-            calls = max(0, min(dataset.sizes["point"] // 3, (evaluator.remaining - 2 * len(forest.leaves)) // 4))
+            calls = max(
+                0, min(dataset.sizes["point"] // 3, (evaluator.remaining - 2 * len(forest.leaves)) // 4)
+            )
         known = in_cubes(cover.mixture, dataset["position"].values, dataset["log_target"].values, rng)
         priority = "volume_spread" if self.priority == "surrogate" else self.priority
         batch = self.batch or (max(1, -(-calls // self.rounds)) if self.rounds else None)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from tqpipe.arrays import effective_size, normalised
-from tqpipe.maths.cover import Cover
+from tqpipe.maths.cover import Cover, draw
 from tqpipe.maths.curves import tail_shape
 from tqpipe.maths.prior_mass import log_prior_mass
 from tqpipe.problem.density_prior import DensityPrior
@@ -65,7 +65,9 @@ def unreached_draws(run: Run) -> str | None:
     log_ratio = log_target - run.log_z - run.cover.mixture.log_density(position)
     calls = sum(batch["calls"] for batch in dataset.attrs["batches"])
     # One integration point at such a draw would by itself have moved the estimate by a tenth.
-    share = run.figures["unreached_share"] = float(dataset["weight"].values[drawn] @ (log_ratio > np.log(calls / 10)))
+    share = run.figures["unreached_share"] = float(
+        dataset["weight"].values[drawn] @ (log_ratio > np.log(calls / 10))
+    )
     if share > max(_MATERIAL / 2, run.error):
         return (
             f"{share:.0%} of the sampler's draws lie where the integration barely reaches, so log Z is "
@@ -91,7 +93,11 @@ def sloping_removal_curve(run: Run) -> str | None:
 
 
 def boxes_in_many_dimensions(run: Run) -> str | None:
-    if not (run.cover.has_net or run.context.problem.signed) and run.error > 0.01 and run.context.problem.ndim > 2:
+    if (
+        not (run.cover.has_net or run.context.problem.signed)
+        and run.error > 0.01
+        and run.context.problem.ndim > 2
+    ):
         return (
             "Boxes in the prior's own coordinates run low at this error and dimension, by more than the "
             "error shows. Use TreeBuild(charts='fitted')."
@@ -114,10 +120,24 @@ def unfinished_search(run: Run) -> str | None:
             "missed. Raise budget, narrow the prior, or give samples= that visit every mode."
         )
     own_draws = sampler.get("backend") != "given"
-    if own_draws and search.get("climbs", 0) < 12 and sampler.get("calls", np.inf) < 150 * ndim:
+    if own_draws and search.get("climbs", 0) < 12 and sampler.get("calls", np.inf) < 90 * ndim:
         return (
             f"There were too few calls to search {ndim} dimensions for other modes. "
             f"Raise budget to {1000 * (ndim + 2):,} or more, or give samples=."
+        )
+    return None
+
+
+def mass_at_the_edge(run: Run) -> str | None:
+    prior, weight = run.context.problem.prior, run.dataset["weight"].values
+    drawn = draw(run.cover.fitted, 2000, prior.ndim, run.context.rng)
+    scores = prior.to_normal(np.concatenate([run.dataset["position"].values[weight > 0], drawn]))
+    inside = np.concatenate([weight[weight > 0], (prior.log_density(drawn) > -np.inf) / len(drawn)]) / 2
+    share = inside @ ((scores < -0.85 * prior.reach[0]) | (scores > 0.85 * prior.reach[1]))
+    if share.max() > _MATERIAL / 4:
+        return (
+            f"The mass reaches the farthest values of {prior.names[np.argmax(share)]!r} that can be represented, so "
+            "the integral diverges or is cut short. Check that it is finite, or change that variable."
         )
     return None
 
@@ -183,6 +203,7 @@ CHECKS: tuple[Callable[[Run], str | None], ...] = (
     sloping_removal_curve,
     boxes_in_many_dimensions,
     unfinished_search,
+    mass_at_the_edge,
     flat_likelihood,
     noisy_likelihood,
     unnormalised_prior,

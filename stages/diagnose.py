@@ -22,7 +22,12 @@ _Containers = tuple[Array, tuple[Array, Array], Array]
 class Diagnose(Stage):
     """Adds the removal and cumulative curves, surrogate draws, warnings, and the verdict `reliable`."""
 
-    needs: ClassVar[tuple[str, ...]] = (*POINT_VARIABLES, *TREE_VARIABLES, "leaf_log_integral", "draw_log_weight")
+    needs: ClassVar[tuple[str, ...]] = (
+        *POINT_VARIABLES,
+        *TREE_VARIABLES,
+        "leaf_log_integral",
+        "draw_log_weight",
+    )
     gives: ClassVar[tuple[str, ...]] = ("cumulative_log_z", "surrogate_x")
 
     def run(self, dataset: xr.Dataset, context: Context) -> xr.Dataset:
@@ -50,7 +55,9 @@ def _shells(dataset: xr.Dataset, cover: Cover, rng: np.random.Generator) -> _Con
     weight, drawn = normalised(log_weight), dataset["weight"].values > 0
     # The shells hold equal shares of the surrogate, so the curves bend where it misjudges the mass.
     position = rng.permutation(draw(cover.fitted, _SURROGATE_DRAWS, dataset.sizes["parameter"], rng))
-    edges = np.quantile(np.maximum(cover.fitted.log_density(position), -1e300), np.arange(1, _SHELLS) / _SHELLS)
+    edges = np.quantile(
+        np.maximum(cover.fitted.log_density(position), -1e300), np.arange(1, _SHELLS) / _SHELLS
+    )
     edges = edges[np.diff(edges, prepend=-np.inf) > 1e-6] - 1e-7
     integral = np.bincount(np.searchsorted(edges, level), weight, len(edges) + 1)
     shell = np.searchsorted(edges, cover.fitted.log_density(dataset["position"].values[drawn]))
@@ -69,7 +76,9 @@ def _leaves(dataset: xr.Dataset, cover: Cover, rng: np.random.Generator) -> _Con
     # A leaf cut around one draw holds more than its share of the draws, so whole subtrees are removed.
     group = forest.grouped(share, max(0.02, 40 / drawn.sum()))
     log_z = dataset.attrs["log_z"]
-    volume, integral, held = (np.bincount(group, v) for v in (np.exp(log_volume), np.exp(log_integral - log_z), share))
+    volume, integral, held = (
+        np.bincount(group, v) for v in (np.exp(log_volume), np.exp(log_integral - log_z), share)
+    )
     order = np.argsort(-volume, kind="stable")
     grouped = log_of(integral[order]) + log_z, held[order]
     chance = normalised(np.maximum(log_integral, -1e300))

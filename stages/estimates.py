@@ -11,7 +11,6 @@ from tqpipe.maths.quadrature import Batch
 from tqpipe.problem.problem import Problem
 
 
-
 def pooled(batches: list[dict[str, Any]]) -> tuple[float, Array, Array]:
     """A log scale, and the value and error in its units. Weights follow the calls, so they add no bias."""
     log_scale = max(batch["log_scale"] for batch in batches)
@@ -26,7 +25,12 @@ def pooled(batches: list[dict[str, Any]]) -> tuple[float, Array, Array]:
 def with_batch(dataset: xr.Dataset, batch: Batch, x: Array, n_calls: int, problem: Problem) -> xr.Dataset:
     """The dataset with one more batch: its draws, and the estimate pooled with any earlier ones."""
     size, earlier = len(batch.leaf), dataset.attrs.get("batches", [])
-    own = {"log_scale": batch.log_scale, "value": batch.value.tolist(), "error": batch.error.tolist(), "calls": size}
+    own = {
+        "log_scale": batch.log_scale,
+        "value": batch.value.tolist(),
+        "error": batch.error.tolist(),
+        "calls": size,
+    }
     batches = [*earlier, own]
     total = sum(entry["calls"] for entry in batches)
     log_z, log_z_err = problem.log_estimate(*pooled(batches), total)
@@ -66,12 +70,19 @@ def with_batch(dataset: xr.Dataset, batch: Batch, x: Array, n_calls: int, proble
     )
 
 
-def _trace(batch: Batch, n_calls: int, log_z: float, log_z_err: float, problem: Problem) -> dict[str, list[Any]]:
+def _trace(
+    batch: Batch, n_calls: int, log_z: float, log_z_err: float, problem: Problem
+) -> dict[str, list[Any]]:
     """The estimate as it stood after each scramble from the second on."""
     count, rows = len(batch.by_scramble), []
     for done in range(2, count):
         value, error = batch.by_scramble[:done].mean(axis=0), batch.error * np.sqrt(count / done)
         calls = n_calls - len(batch.leaf) * (count - done) // count
-        rows.append((max(calls, 0), *problem.log_estimate(batch.log_scale, value, error, len(batch.leaf) * done / count)))
+        rows.append(
+            (
+                max(calls, 0),
+                *problem.log_estimate(batch.log_scale, value, error, len(batch.leaf) * done / count),
+            )
+        )
     columns = zip(*rows, (n_calls, log_z, log_z_err), strict=True)
     return dict(zip(("trace_calls", "trace_log_z", "trace_log_z_err"), map(list, columns), strict=True))

@@ -66,19 +66,30 @@ class Integrate(Stage):
         if calls < 4 * least:
             dataset = self._add_batch(dataset, cover, forest, calls, context)
         else:
-            guide = dataset if "batches" in dataset.attrs else self._add_batch(dataset, cover, forest, least, context)
+            guide = (
+                dataset
+                if "batches" in dataset.attrs
+                else self._add_batch(dataset, cover, forest, least, context)
+            )
             while (left := end - context.evaluator.n_calls) >= least:
-                used, error = sum(batch["calls"] for batch in guide.attrs["batches"]), guide.attrs["log_z_err"]
+                used, error = (
+                    sum(batch["calls"] for batch in guide.attrs["batches"]),
+                    guide.attrs["log_z_err"],
+                )
                 wanted = 1.7 * used * min(error / target, 1e6) ** 2 - used * (guide is dataset)
                 # Sobol errors fall faster than this forecast, so large steps are taken in stages.
                 size = int(np.clip(np.nan_to_num(wanted, nan=left), least, min(left, 32 * used)))
                 guide = dataset = self._add_batch(dataset, cover, forest, size, context)
                 if dataset.attrs["log_z_err"] <= target:
                     break
-        missed = f"The budget ran out before the error fell to {target:g}. Raise budget, or extend the result."
+        missed = (
+            f"The budget ran out before the error fell to {target:g}. Raise budget, or extend the result."
+        )
         return with_remarks(dataset, notes=[] if dataset.attrs["log_z_err"] <= target else [missed])
 
-    def _add_batch(self, dataset: xr.Dataset, cover: Cover, forest: Forest, calls: int, context: Context) -> xr.Dataset:
+    def _add_batch(
+        self, dataset: xr.Dataset, cover: Cover, forest: Forest, calls: int, context: Context
+    ) -> xr.Dataset:
         leaves, evaluator = len(forest.leaves), context.evaluator
         shallow = cover.has_net and dataset.attrs.get("tree", {}).get("stop") != "full"
         if self.rule != "sobol" and not (self.rule == "random" and shallow):

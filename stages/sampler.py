@@ -31,7 +31,9 @@ class Sampler(Stage):
     calls: PositiveInt | None = None
     kind: str | None = None
 
-    def __init__(self, backend: str | Backend | None = None, calls: int | None = None, **options: Any) -> None:
+    def __init__(
+        self, backend: str | Backend | None = None, calls: int | None = None, **options: Any
+    ) -> None:
         if backend is None:
             backend = "given" if "samples" in options else "tempered"
         if isinstance(backend, str) and backend in _SHARES:
@@ -86,7 +88,11 @@ class Sampler(Stage):
             draws.warnings,
             draws.notes,
             posterior=bool(draws.posterior),
-            sampler={"backend": self.kind or type(self.backend).__name__, "calls": len(points), **draws.summary},
+            sampler={
+                "backend": self.kind or type(self.backend).__name__,
+                "calls": len(points),
+                **draws.summary,
+            },
         )
 
 

@@ -50,7 +50,12 @@ class TreeBuild(Stage):
             context.progress("fitting charts")
             draws = read_draws(dataset)
             fitted = fit_mixture(
-                draws.position, draws.log_target, draws.weight, space, context.rng, bend=self.charts == "fitted"
+                draws.position,
+                draws.log_target,
+                draws.weight,
+                space,
+                context.rng,
+                bend=self.charts == "fitted",
             )
             cover = Cover.around(fitted, space)
         settings = {key: "minsse" if callable(value) else value for key, value in self.describe().items()}

@@ -20,13 +20,13 @@ if TYPE_CHECKING:
     from tqpipe.recipe.recipe import Recipe as Recipe
     from tqpipe.recipe.recipe_file import load_recipe as load_recipe
     from tqpipe.results.comparison import Comparison as Comparison
-    from tqpipe.samplers.base import Draws as Draws
-    from tqpipe.settings import Settings as Settings
-    from tqpipe.stages.base import Stage as Stage
     from tqpipe.results.comparison import compare as compare
     from tqpipe.results.files import load as load
     from tqpipe.results.result import Result as Result
+    from tqpipe.samplers.base import Draws as Draws
+    from tqpipe.settings import Settings as Settings
     from tqpipe.stages.active_refine import ActiveRefine as ActiveRefine
+    from tqpipe.stages.base import Stage as Stage
     from tqpipe.stages.diagnose import Diagnose as Diagnose
     from tqpipe.stages.integrate import Integrate as Integrate
     from tqpipe.stages.sampler import Sampler as Sampler

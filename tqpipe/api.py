@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from tqpipe.errors import SettingError
+from tqpipe.problem.integrand import Integrand
 from tqpipe.problem.problem import Problem
 from tqpipe.recipe.recipe import DEFAULT_BUDGET, Recipe
-from tqpipe.problem.integrand import Integrand
 from tqpipe.results.integral import Integral
-from tqpipe.stages.estimates import pooled
 from tqpipe.results.result import Result
 from tqpipe.stages.active_refine import ActiveRefine
 from tqpipe.stages.diagnose import Diagnose
+from tqpipe.stages.estimates import pooled
 from tqpipe.stages.integrate import Integrate
 from tqpipe.stages.sampler import Sampler
 from tqpipe.stages.tree_build import TreeBuild
@@ -43,12 +43,20 @@ def evidence(
     processes, and `executor` takes a `concurrent.futures` executor or a Dask client.
     """
     first, refine = _first_stage(sampler, samples, weights), ActiveRefine()
-    recipe = Recipe(first, TreeBuild(), refine, Integrate(target_error=target_error), Diagnose(), budget=budget)
-    if target_error is not None and isinstance(problem, Problem) and budget > (ample := 4000 * (problem.ndim + 2)):
+    recipe = Recipe(
+        first, TreeBuild(), refine, Integrate(target_error=target_error), Diagnose(), budget=budget
+    )
+    if (
+        target_error is not None
+        and isinstance(problem, Problem)
+        and budget > (ample := 4000 * (problem.ndim + 2))
+    ):
         # The budget is then a ceiling rather than a plan, so exploring does not grow with it.
         calls = first.calls or first.default_calls(ample, problem.ndim)
         first = Sampler(**{**first.describe(), "calls": calls})
-        refine = ActiveRefine(calls=min(ActiveRefine.default_calls(ample, problem.ndim), (budget - calls) // 2))
+        refine = ActiveRefine(
+            calls=min(ActiveRefine.default_calls(ample, problem.ndim), (budget - calls) // 2)
+        )
         recipe = Recipe(first, TreeBuild(), refine, *recipe.stages[3:], budget=budget)
     return recipe.run(
         problem, seed, cache=cache, workers=workers, executor=executor, progress=progress, verify=verify
@@ -61,7 +69,9 @@ def _first_stage(sampler: Any, samples: Any, weights: Any) -> Sampler:
     if samples is None:
         return sampler if isinstance(sampler, Sampler) else Sampler(sampler)
     if sampler not in (None, "given"):
-        raise SettingError("samples= takes the place of a sampler. Give samples= or sampler=, not both.", "sampler")
+        raise SettingError(
+            "samples= takes the place of a sampler. Give samples= or sampler=, not both.", "sampler"
+        )
     return Sampler("given", samples=samples, weights=weights)
 
 
@@ -86,12 +96,20 @@ def integrate(
     recipe = Recipe(Sampler(), TreeBuild(), ActiveRefine(), Integrate(), Diagnose(), budget=budget)
     if budget >= 1000 * problem.ndim:
         # Exploring takes a third at most: integrands are seldom as peaked as likelihoods.
-        exploring = Sampler(calls=min(budget // 10, 30_000)), TreeBuild(), ActiveRefine(calls=min(budget * 6 // 25, 80_000))
+        exploring = (
+            Sampler(calls=min(budget // 10, 30_000)),
+            TreeBuild(),
+            ActiveRefine(calls=min(budget * 6 // 25, 80_000)),
+        )
         recipe = Recipe(*exploring, *recipe.stages[3:], budget=budget)
     result = recipe.run(problem, seed, cache=cache, workers=workers, executor=executor, progress=progress)
     log_scale, value, error = pooled(result.dataset.attrs["batches"])
     # Rounding in the sum sets a floor under the error.
-    value, error = np.exp(log_scale) * np.array([value, np.hypot(error, 1e-14 * np.maximum(np.abs(value), error))])
+    value, error = np.exp(log_scale) * np.array(
+        [value, np.hypot(error, 1e-14 * np.maximum(np.abs(value), error))]
+    )
     if len(value) == 1:
         value, error = float(value[0]), float(error[0])
-    return Integral(value, error, result.n_calls, result.reliable, result.warnings, result.notes, result.datasets)
+    return Integral(
+        value, error, result.n_calls, result.reliable, result.warnings, result.notes, result.datasets
+    )

@@ -39,7 +39,9 @@ def volume_shares(cover: Cover, forest: Forest) -> Array:
     return normalised(forest.log_volumes() + cover.mixture.log_weights[forest.leaf_roots])
 
 
-def plan_leaves(cover: Cover, cloud: Cloud, grow: Grow, most_leaves: int, rng: np.random.Generator) -> tuple[Forest, Array]:
+def plan_leaves(
+    cover: Cover, cloud: Cloud, grow: Grow, most_leaves: int, rng: np.random.Generator
+) -> tuple[Forest, Array]:
     """A forest over the cover's charts, and each leaf's share of the calls: volume × spread, with a floor."""
     forest = Forest.stumps(len(cover.mixture.charts), cloud.position.shape[1])
     points = _residuals(cover, cloud, rng)

@@ -30,7 +30,9 @@ class Peak:
     @property
     def log_mass(self) -> float:
         """Laplace's approximation."""
-        return float(self.height + np.linalg.slogdet(self.axes)[1] + 0.5 * len(self.point) * np.log(2 * np.pi))
+        return float(
+            self.height + np.linalg.slogdet(self.axes)[1] + 0.5 * len(self.point) * np.log(2 * np.pi)
+        )
 
 
 def climb(point: Array, height: float, familiar: Callable[[Array, float], bool]) -> Asks[Peak | None]:
@@ -68,7 +70,9 @@ def _updated(axes: Array, step: Array, fall: Array, rescale: bool) -> Array:
     if rescale or seen > 10 * curvature:
         axes = axes * np.sqrt(curvature / seen)
     local = np.linalg.solve(axes, step)
-    return np.asarray(axes + np.outer(step, local / np.sqrt(curvature * (local @ local)) - axes.T @ fall / curvature))
+    return np.asarray(
+        axes + np.outer(step, local / np.sqrt(curvature * (local @ local)) - axes.T @ fall / curvature)
+    )
 
 
 def _line_search(point: Array, height: float, direction: Array, rate: float) -> Asks[tuple[Array, float]]:
@@ -120,7 +124,9 @@ def measure_shape(peak: Peak) -> Asks[Peak]:
     return Peak(peak.point, peak.height, axes / np.maximum(np.linalg.norm(axes, axis=0), 1.0))
 
 
-def in_lockstep(routines: list[Asks[T]], evaluate: Callable[[Array], Array], calls: int) -> tuple[list[T], int]:
+def in_lockstep(
+    routines: list[Asks[T]], evaluate: Callable[[Array], Array], calls: int
+) -> tuple[list[T], int]:
     """Run routines side by side. Returns what those that finished gave, and the number of points asked."""
     finished: list[T] = []
     waiting, spent = [(routine, next(routine)) for routine in routines], 0
@@ -137,4 +143,6 @@ def in_lockstep(routines: list[Asks[T]], evaluate: Callable[[Array], Array], cal
                 waiting.append((routine, routine.send(own)))
             except StopIteration as stop:
                 finished.append(stop.value)
+            except np.linalg.LinAlgError:
+                continue  # Its axes collapsed, as they do in a bottomless funnel.
     return finished, spent

@@ -8,8 +8,8 @@ import numpy as np
 from tqpipe.arrays import Array, normalised
 from tqpipe.maths.charts.chart import Chart
 from tqpipe.maths.charts.layers import Linear, Skew
-from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.maths.sobol import sobol_blocks, sobol_points
 from tqpipe.problem.space import Space
 

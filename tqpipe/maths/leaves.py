@@ -14,10 +14,14 @@ def log_ratio(mixture: Mixture, chart: Array, position: Array, log_target: Array
     """Values whose integrals over the cubes add up to the integral of the target."""
     log_density = mixture.log_density(position)
     usable = (log_density > -np.inf) & (log_target > -np.inf)
-    return np.where(usable, log_target + mixture.log_weights[chart] - np.where(usable, log_density, 0), -np.inf)
+    return np.where(
+        usable, log_target + mixture.log_weights[chart] - np.where(usable, log_density, 0), -np.inf
+    )
 
 
-def in_cubes(mixture: Mixture, position: Array, log_target: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+def in_cubes(
+    mixture: Mixture, position: Array, log_target: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
     """Each point's chart, its place in that chart's cube, and its log value there."""
     chart, u = mixture.to_cube(position, rng)
     return chart, u, log_ratio(mixture, chart, position, log_target)

@@ -37,6 +37,14 @@ def log_prior_mass(prior: Prior, rng: np.random.Generator) -> tuple[float, float
     draws = (run.position, run.log_target, np.ones(len(run.position)))
     fitted = fit_mixture(*draws, prior, rng)
     refined = refine_charts(
-        fitted, Cloud.of_draws(*draws), draws[:2], prior.log_density, prior, rng, calls=calls, rounds=1, scout=False
+        fitted,
+        Cloud.of_draws(*draws),
+        draws[:2],
+        prior.log_density,
+        prior,
+        rng,
+        calls=calls,
+        rounds=1,
+        scout=False,
     )
     return integrate(Cover.around(refined.fitted, prior))

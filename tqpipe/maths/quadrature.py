@@ -63,7 +63,9 @@ def integrate_batch(
     log_weight = np.array(log_weights)
     log_scale = float(log_sum(log_weight) - np.log(scrambles))
     scale = log_scale if log_scale > -np.inf else 0.0
-    terms = [np.exp(own - scale) * direction.T for own, direction in zip(log_weights, directions, strict=True)]
+    terms = [
+        np.exp(own - scale) * direction.T for own, direction in zip(log_weights, directions, strict=True)
+    ]
     sums = np.array([np.add.reduceat(own, starts, axis=1) for own in terms])
     if cover.has_net:
         control_sums = np.add.reduceat(controls, starts, axis=1)

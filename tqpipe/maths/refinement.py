@@ -10,8 +10,9 @@ from tqpipe.arrays import Array, log_sum
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.cover import Cover, draw
 from tqpipe.maths.fitting.cloud import Cloud
-from tqpipe.maths.fitting.islands import Effort, count_modes, refit
+from tqpipe.maths.fitting.islands import Effort, count_modes, fit_mixture, refit
 from tqpipe.maths.scouting import Scout
+from tqpipe.maths.tempering import anneal
 from tqpipe.problem.space import Space
 
 _SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.3, 0.6
@@ -19,6 +20,8 @@ _ROUND_SHARE = 0.12
 _MOST_ROUNDS = 20
 # A point this many times heavier than a round's average one marks ground still to be covered.
 _FRONTIER = 2.5
+# Charts this far from the values at the draws will not find their way by refitting.
+_LOST = 1.0
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,9 @@ class _History:
         """Whether the last round met mass that all the rounds together have barely covered."""
         count = self.proposals[-1][1]
         last = slice(-round(np.exp(count)), None)
-        return bool(np.max(self.log_target[last] - log_mass - self.log_proposed[last]) + count > np.log(_FRONTIER))
+        return bool(
+            np.max(self.log_target[last] - log_mass - self.log_proposed[last]) + count > np.log(_FRONTIER)
+        )
 
     def cloud(self) -> tuple[Cloud, float]:
         """The points with their source density, and the log integral that it rests on."""
@@ -81,11 +86,24 @@ def refine_charts(
     rounds: int | None,
     scout: bool,
     bend: bool = True,
+    may_resample: bool = False,
 ) -> Refined:
     """Spend at most `calls`; about half of them if nothing new turns up and the charts settle at once.
 
     `known` holds the positions and log targets of all points so far, from which scouting takes leads.
+    With `may_resample`, draws that prove to be far from the posterior are replaced by tempered ones.
     """
+    spread = draws.flattened(4 * space.ndim + 20)
+    if (
+        may_resample
+        and calls > 800 * space.ndim
+        and spread.misfit(fitted.log_density(spread.position))[0] > _LOST
+    ):
+        run = anneal(log_target, space, calls // 2, rng)
+        calls -= calls // 2
+        if len(run.position):
+            tempered = (run.position, run.log_target, np.ones(len(run.position)))
+            fitted, draws = fit_mixture(*tempered, space, rng, bend), Cloud.of_draws(*tempered)
     log_mass = draws.log_mass(fitted.log_density(draws.position))
     log_mass = log_mass if np.isfinite(log_mass) else float(draws.log_target.max())
     seeker = Scout(fitted, log_mass, log_target, space, rng)
@@ -103,6 +121,7 @@ def refine_charts(
         values = seeker.evaluate(position)
         history.add(proposal, position, values)
         cloud, log_mass = history.cloud()
+        rising = log_mass > seeker.log_mass + 0.05
         done += 1
         before = cloud.misfit(seeker.fitted.log_density(cloud.position))[0]
         # A new search is costly, so it needs a poor fit, and more points than the last one had.
@@ -111,12 +130,13 @@ def refine_charts(
             effort, searches = "search" if bend else "affine", done
         seeker.fitted = refit(seeker.fitted, cloud, space, rng, effort)
         misfit = cloud.misfit(seeker.fitted.log_density(cloud.position))[0]
-        rising = log_mass > seeker.log_mass + 0.05
         seeker.log_mass, found = log_mass, seeker.found
         if scout and done == 2:
             spare = calls - seeker.spent
             seeker.explore(position, values, min(spare, int(0.03 * calls)), spare // 2, probe=False)
-        unsettled = rising or history.at_frontier(log_mass) or before > 0.3 or before > max(0.01, misfit / 0.6)
+        unsettled = (
+            rising or history.at_frontier(log_mass) or before > 0.3 or before > max(0.01, misfit / 0.6)
+        )
         calm = 0 if seeker.found > found else int(done == 1) if unsettled else calm + 1
     # Peaks that turned out to be parts of one ridge say nothing about unseen modes.
     modes = count_modes(seeker.fitted, cloud)

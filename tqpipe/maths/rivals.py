@@ -25,18 +25,25 @@ def best_cover(
 ) -> Cover:
     """`cover`, the plain box or a stretched one: whichever has the least error in a pilot of `calls` in all."""
     cloud = cloud[space.contains(cloud.position)]
-    if not space.boxed.all() or calls < 3 * 16 * len(cover.mixture.charts) or not cloud.effective_size:
+    if not space.boxed.all() or calls < 96 or not cloud.effective_size:
         return cover
     stretched = Mixture.of([Chart((_fitted_grid(cloud), *Chart.of_prior(space).layers))])
-    rivals = [rival for rival in (Cover.of_prior(space), Cover(stretched, stretched)) if _reaches(rival, cloud, cover)]
+    rivals = [
+        rival
+        for rival in (Cover.of_prior(space), Cover(stretched, stretched))
+        if _reaches(rival, cloud, cover)
+    ]
     if not rivals:
         return cover
     size, scores = 2 ** int(np.log2(calls / (len(rivals) + 1))), []
-    for entrant in (*rivals, cover):
+    entrants = rivals + [cover] * (size >= 4 * len(cover.mixture.charts))
+    for entrant in entrants:
         forest = Forest.stumps(len(entrant.mixture.charts), space.ndim)
         pilot = integrate_batch(entrant, forest, volume_shares(entrant, forest), integrand, size, rng)
-        scores.append(pilot.log_scale + np.log(pilot.error + 1e-300).mean() + np.log(_HANDICAP) * entrant.has_net)
-    return (*rivals, cover)[int(np.argmin(scores))]
+        scores.append(
+            pilot.log_scale + np.log(pilot.error + 1e-300).mean() + np.log(_HANDICAP) * entrant.has_net
+        )
+    return entrants[int(np.argmin(scores))]
 
 
 def _reaches(rival: Cover, cloud: Cloud, cover: Cover) -> bool:
@@ -49,10 +56,14 @@ def _reaches(rival: Cover, cloud: Cloud, cover: Cover) -> bool:
 def _fitted_grid(cloud: Cloud) -> Grid:
     """Iterative proportional fitting to the known values, which is exact for a product of factors."""
     points, levels = cloud.position.T, np.linspace(0, 1, _CELLS + 1)
-    quantiles = np.array([np.quantile(row, levels, weights=cloud.weight, method="inverted_cdf") for row in points])
+    quantiles = np.array(
+        [np.quantile(row, levels, weights=cloud.weight, method="inverted_cdf") for row in points]
+    )
     fine = np.linspace(0, 1, 2001)
     # Half the knots follow the mass, and half are spread evenly.
-    knots = np.array([np.interp(levels, (fine + np.interp(fine, own, levels)) / 2, fine) for own in quantiles])
+    knots = np.array(
+        [np.interp(levels, (fine + np.interp(fine, own, levels)) / 2, fine) for own in quantiles]
+    )
     knots[:, 0], knots[:, -1] = 0.0, 1.0
     heights, log_factors = np.ones(knots.shape), np.zeros(points.shape)
     places = [np.interp(row, own, np.arange(_CELLS + 1)) for row, own in zip(points, knots, strict=True)]
@@ -60,7 +71,9 @@ def _fitted_grid(cloud: Cloud) -> Grid:
 
     def by_knot(axis: int, mass: Array) -> Array:
         right = mass * (places[axis] - cells[axis])
-        return np.bincount(cells[axis], mass - right, _CELLS + 1) + np.bincount(cells[axis] + 1, right, _CELLS + 1)
+        return np.bincount(cells[axis], mass - right, _CELLS + 1) + np.bincount(
+            cells[axis] + 1, right, _CELLS + 1
+        )
 
     for _ in range(25):
         for axis in range(len(points)):

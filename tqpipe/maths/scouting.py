@@ -17,8 +17,8 @@ from tqpipe.problem.space import LOG_ROOT_TWO_PI, Space
 _SURPRISE = 2.0
 # Peaks this far below the known mass cannot matter.
 _LOG_NEGLIGIBLE = -14.0
-# Climbs stay within this many prior standard deviations, unless the known mass is itself out there.
-_REACH = 7.0
+# On a boxed axis, normal scores beyond this round to the bound itself.
+_REACH = 8.0
 # The search ends after this many climbs in a row find nothing new.
 _PATIENCE = 80
 
@@ -43,12 +43,12 @@ class Scout:
         self.still_finding = self.found_by_luck = False
         self._probes = 0
         self._typical = chdtri(space.ndim, 1e-3)
-        self._reach = _REACH
 
-    def explore(self, position: Array, log_target: Array, calls: int, most_calls: int, probe: bool = True) -> None:
+    def explore(
+        self, position: Array, log_target: Array, calls: int, most_calls: int, probe: bool = True
+    ) -> None:
         """Spend about `calls`, or up to `most_calls` while peaks keep turning up. The points are leads."""
         ndim, start = self.space.ndim, self.spent
-        self._reach = _REACH + np.abs(self.space.to_normal(position[np.argmax(log_target)])).max()
         leads = _Leads(self, position, log_target)
         if probe:
             self._probes = calls // 2
@@ -84,7 +84,11 @@ class Scout:
         return np.asarray(np.sum(-0.5 * z[:, self.space.boxed] ** 2 - LOG_ROOT_TWO_PI, axis=1))
 
     def _heights(self, z: Array) -> Array:
-        heights, near = np.full(len(z), -np.inf), np.abs(z).max(axis=1) < self._reach
+        heights, near = (
+            np.full(len(z), -np.inf),
+            np.all(z[:, self.space.boxed] < _REACH, axis=1)
+            & np.all(z[:, self.space.boxed] > -4 * _REACH, axis=1),
+        )
         heights[near] = self.evaluate(self.space.from_normal(z[near])) + self.log_stretch(z[near])
         self.spent += int(np.sum(~near))
         return heights
@@ -96,7 +100,9 @@ class Scout:
         """Whether the surrogate accounts for this height, and whether the point is typical of a chart."""
         position = self.space.from_normal(z[None])
         scores, logs = zip(*(chart.to_normal(position) for chart in self.fitted.charts), strict=True)
-        expected = self.log_mass + log_sum(np.ravel(logs) + self.fitted.log_weights) + self.log_stretch(z[None])[0]
+        expected = (
+            self.log_mass + log_sum(np.ravel(logs) + self.fitted.log_weights) + self.log_stretch(z[None])[0]
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             typical = any(np.sum(own**2) < self._typical for own in scores)
         return bool(height - expected < _SURPRISE), typical
@@ -111,12 +117,15 @@ class Scout:
             return False
         for measure in (measure_widths, measure_shape):
             peak = next(iter(self._run([measure(peak)], limit)), None) or peak
-            if peak.log_mass < self.log_mass + _LOG_NEGLIGIBLE - self.space.ndim * (measure is measure_widths):
+            if peak.log_mass < self.log_mass + _LOG_NEGLIGIBLE - self.space.ndim * (
+                measure is measure_widths
+            ):
                 return False
         covariance = peak.axes @ peak.axes.T
         covariance += 1e-10 * np.diag(np.diag(covariance))
         chart = affine_chart(Unbox(self.space.boxed, np.zeros(self.space.ndim)), peak.point, covariance)
         self.fitted = Mixture.joined([self.fitted, Mixture.of([chart])], [self.log_mass, peak.log_mass])
+        self.fitted = self.fitted.without_negligible()
         self.log_mass = float(np.logaddexp(self.log_mass, peak.log_mass))
         noticeable = peak.log_mass > self.log_mass - 7
         self.found += noticeable
@@ -125,7 +134,9 @@ class Scout:
 
     def _newest_basin(self) -> float:
         """The share of the prior where the newest chart outweighs the others, and so could be noticed."""
-        shares, _ = self.fitted.shares(self.space.from_unit(self.rng.random((4 * self._probes + 1, self.space.ndim))))
+        shares, _ = self.fitted.shares(
+            self.space.from_unit(self.rng.random((4 * self._probes + 1, self.space.ndim)))
+        )
         return float(np.mean(shares[-1] > 0.5))
 
     def _echoes(self, most: int) -> Array:

@@ -72,7 +72,9 @@ def _next_power(log_like: Array, power: float, size: float) -> float:
         return effective_size(np.exp(np.exp(log_step) * (log_like - log_like.max()))) - size
 
     top = float(np.log1p(-power))
-    return 1.0 if surplus(top) >= 0 else min(1.0, power + float(np.exp(brentq(surplus, -700, top, xtol=1e-9))))
+    return (
+        1.0 if surplus(top) >= 0 else min(1.0, power + float(np.exp(brentq(surplus, -700, top, xtol=1e-9))))
+    )
 
 
 class _Swarm:
@@ -130,12 +132,17 @@ class _Swarm:
         log_like = self._log_like(z)
         log_odds += power * (log_like - self.log_like) + 0.5 * np.sum(self.z**2 - z**2, axis=1)
         accept = log_odds > -self.rng.exponential(size=len(z))
-        self.z, self.log_like = np.where(accept[:, None], z, self.z), np.where(accept, log_like, self.log_like)
+        self.z, self.log_like = (
+            np.where(accept[:, None], z, self.z),
+            np.where(accept, log_like, self.log_like),
+        )
         self.jumps[propose] = min(1.0, self.jumps[propose] * np.exp(2.5 * (accept.mean() - 0.28)))
 
     def _heavy_logs(self, z: Array) -> tuple[Array, Array]:
         """Each piece's weighted log density as a Student t, and the squared distances to it."""
-        square = np.array([np.sum(((z - mean) @ matrix.T) ** 2, axis=1) for _, mean, matrix, _ in self.pieces])
+        square = np.array(
+            [np.sum(((z - mean) @ matrix.T) ** 2, axis=1) for _, mean, matrix, _ in self.pieces]
+        )
         height = np.array([weight + np.log(np.diag(matrix)).sum() for weight, _, matrix, _ in self.pieces])
         return height[:, None] - 0.5 * (_TAIL_DOF + z.shape[1]) * np.log1p(square / _TAIL_DOF), square
 

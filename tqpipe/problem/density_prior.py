@@ -38,11 +38,14 @@ class DensityPrior(Prior):
             bounds = [bounds[name] for name in names]
         names = [f"x{axis}" for axis in range(len(bounds))] if names is None else names
         if len(names) != len(bounds):
-            raise ProblemError(f"There are {len(names)} names but {len(bounds)} bounds. Give one pair a name.")
+            raise ProblemError(
+                f"There are {len(names)} names but {len(bounds)} bounds. Give one pair a name."
+            )
         pairs = [checked_bounds(name, pair) for name, pair in zip(names, bounds, strict=True)]
         self.low, self.high = np.array(pairs).reshape(-1, 2).T
         has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
         super().__init__(names, has_low & has_high, periodic)
+        self.reach[:, ~self.boxed] = _EDGE
         self.half_open, self.open = has_low != has_high, ~has_low & ~has_high
         self.offset = np.where(has_low, self.low, np.where(has_high, self.high, 0.0))
         self.scale = np.where(self.boxed, self.high - self.low, np.where(has_high, -1.0, 1.0))
@@ -79,7 +82,9 @@ class DensityPrior(Prior):
             )
         stretch = np.where(self.half_open, kept, np.log(np.cosh(2 * _beyond_linear(kept)))).sum(axis=1)
         density = np.full(len(position), -np.inf)
-        density[inside] = np.where(values > -1e100, values, -np.inf) + stretch + np.log(np.abs(self.scale)).sum()
+        density[inside] = (
+            np.where(values > -1e100, values, -np.inf) + stretch + np.log(np.abs(self.scale)).sum()
+        )
         return density
 
     def _probe(self, x: Array) -> Array:
@@ -125,7 +130,10 @@ class DensityPrior(Prior):
             trial = walkers + difference * rng.standard_normal((size, 1)) * 1.5 / np.sqrt(self.ndim)
             trial_density = self.log_density(trial)
             accept = trial_density > density - rng.exponential(size=size)
-            walkers, density = np.where(accept[:, None], trial, walkers), np.where(accept, trial_density, density)
+            walkers, density = (
+                np.where(accept[:, None], trial, walkers),
+                np.where(accept, trial_density, density),
+            )
             visited.append(walkers)
         return np.concatenate(visited[len(visited) // 2 :])
 
@@ -161,7 +169,9 @@ class DensityPrior(Prior):
             if mass.max() < 0.2:
                 break
             peak = int(np.argmax(mass))
-            grid = np.append(grid, np.linspace(grid[max(peak - 1, 0)], grid[min(peak + 1, len(grid) - 1)], 200))
+            grid = np.append(
+                grid, np.linspace(grid[max(peak - 1, 0)], grid[min(peak + 1, len(grid) - 1)], 200)
+            )
         return np.asarray(levels)
 
 

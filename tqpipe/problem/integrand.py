@@ -33,8 +33,14 @@ class Integrand(Problem):
     def check_shape(self, raw: Any, n: int) -> Array:
         values = self._as_floats(raw)
         if values.ndim > 2 or values.shape[:1] != (n,) or not values.size:
-            wanted = f"shape (n,) or (n, m) for an (n, {self.ndim}) array" if self.vectorized else "a number or a vector"
-            raise LikelihoodError(f"The integrand returned shape {values.shape} for {n} points. It must return {wanted}.")
+            wanted = (
+                f"shape (n,) or (n, m) for an (n, {self.ndim}) array"
+                if self.vectorized
+                else "a number or a vector"
+            )
+            raise LikelihoodError(
+                f"The integrand returned shape {values.shape} for {n} points. It must return {wanted}."
+            )
         return values.reshape(n, -1)
 
     def interpret(self, x: Array, values: Array) -> Array:

@@ -29,7 +29,6 @@ class MarginalPrior(Prior):
         self.offset, self.scale = np.zeros(size), np.ones(size)
         self.low, self.high = np.empty(size), np.empty(size)
         self.curved: dict[int, Any] = {}
-        self.reach = np.full((2, size), np.inf)
         for axis, (name, given) in enumerate(prior.items()):
             family, low, high = _read_marginal(name, given)
             self.low[axis], self.high[axis] = low, high
@@ -40,8 +39,10 @@ class MarginalPrior(Prior):
                 self.offset[axis], self.scale[axis] = given.mean(), given.std()
             else:
                 self.curved[axis] = given
-                self.reach[:, axis] = _reach(given, low, high)
         super().__init__(list(prior), boxed, periodic)
+        for axis, distribution in self.curved.items():
+            if not boxed[axis]:
+                self.reach[:, axis] = _reach(distribution, self.low[axis], self.high[axis])
 
     def to_x(self, position: Array) -> Array:
         x = self.offset + self.scale * position
@@ -62,7 +63,9 @@ class MarginalPrior(Prior):
         for axis, distribution in self.curved.items():
             below, above = distribution.cdf(x[:, axis]), distribution.sf(x[:, axis])
             z = np.where(below < above, ndtri(below), -ndtri(above))
-            position[:, axis] = below if self.boxed[axis] else np.clip(z, -self.reach[0, axis], self.reach[1, axis])
+            position[:, axis] = (
+                below if self.boxed[axis] else np.clip(z, -self.reach[0, axis], self.reach[1, axis])
+            )
         position = np.where(self.boxed, open_unit(position), position)
         return np.where((x >= self.low) & (x <= self.high), position, np.nan)
 

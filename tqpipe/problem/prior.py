@@ -20,8 +20,12 @@ class Prior(Space, ABC):
             if name not in self.names:
                 raise ProblemError(f"periodic names {name!r}, which is no parameter. {suggest(name, names)}")
             if not boxed[self.names.index(name)]:
-                raise ProblemError(f"{name!r} is periodic, so its prior needs finite bounds one period apart.")
+                raise ProblemError(
+                    f"{name!r} is periodic, so its prior needs finite bounds one period apart."
+                )
         super().__init__(boxed, np.array([name in periodic for name in self.names]))
+        # How far below and above the centre each axis can be followed, in normal scores.
+        self.reach = np.where(self.boxed, [[37.0], [8.2]], np.inf)
 
     @abstractmethod
     def to_x(self, position: Array) -> Array:

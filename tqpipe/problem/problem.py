@@ -53,7 +53,9 @@ class Problem:
             raise ProblemError(f"nan cannot be {nan!r}. {suggest(nan, ['raise', 'zero'])}")
         periodic = (periodic,) if isinstance(periodic, str) else tuple(periodic)
         self.function, self.vectorized, self.nan, self.name = log_likelihood, bool(vectorized), nan, name
-        self.files = tuple(Path(file) for file in ([files] if isinstance(files, str | os.PathLike) else files))
+        self.files = tuple(
+            Path(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)
+        )
         self._given = {"prior": prior, "prior_transform": prior_transform, "log_prior": log_prior}
         if sum(form is not None for form in self._given.values()) != 1:
             raise ProblemError(

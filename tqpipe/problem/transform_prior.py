@@ -33,7 +33,9 @@ class TransformPrior(Prior):
 
     def to_position(self, x: Array) -> Array:
         # With several cube points to one x, samples would show one of them and hide the others' mass.
-        if not (self.spread.all() and np.allclose(self._invert(self.to_x(self.probe)), self.probe, atol=1e-5)):
+        if not (
+            self.spread.all() and np.allclose(self._invert(self.to_x(self.probe)), self.probe, atol=1e-5)
+        ):
             raise ProblemError(
                 "Samples cannot be placed in the unit cube, because prior_transform is not smooth and "
                 "one-to-one. Give the prior as log_prior= with bounds=, or leave out the samples."

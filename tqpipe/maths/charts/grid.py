@@ -31,12 +31,18 @@ class Grid:
         knot, below, height, slope = self._cells(self.knots, v)
         past = v - knot
         log_jacobian = np.log(height + slope * past).sum(axis=0)
-        return np.minimum(below + past * (height + slope * past / 2), 1 - 2.0**-53), log_jacobian, lambda g: (g, g[:0])
+        return (
+            np.minimum(below + past * (height + slope * past / 2), 1 - 2.0**-53),
+            log_jacobian,
+            lambda g: (g, g[:0]),
+        )
 
     def inverse(self, e: Array) -> Array:
         knot, below, height, slope = self._cells(self._cumulative(), e)
         area = e - below
-        return np.asarray(np.minimum(knot + 2 * area / (height + np.sqrt(height**2 + 2 * slope * area)), 1 - 2.0**-53))
+        return np.asarray(
+            np.minimum(knot + 2 * area / (height + np.sqrt(height**2 + 2 * slope * area)), 1 - 2.0**-53)
+        )
 
     def stepped(self, step: Array) -> Self:
         return self

@@ -11,6 +11,8 @@ from tqpipe.maths.charts.chart import Chart, Shared
 
 # Points go through a chart in blocks that stay in the processor's cache.
 _BLOCK = 2048
+# Charts with less than this share of the heaviest one's mass cannot matter.
+_NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,9 @@ class Mixture:
     def subset(self, members: Array) -> "Mixture":
         return Mixture.of([self.charts[index] for index in members], self.log_weights[members])
 
+    def without_negligible(self) -> "Mixture":
+        return self.subset(np.flatnonzero(self.log_weights > self.log_weights.max() + np.log(_NEGLIGIBLE)))
+
     def log_chart_densities(self, position: Array) -> Array:
         """Each chart's own log density, (charts, n)."""
         logs = np.empty((len(self.charts), len(position)))
@@ -48,7 +53,9 @@ class Mixture:
 
     def log_density(self, position: Array) -> Array:
         blocks = np.array_split(position, len(position) // (32 * _BLOCK) + 1)
-        return np.concatenate([log_sum(self.log_chart_densities(b) + self.log_weights[:, None], 0) for b in blocks])
+        return np.concatenate(
+            [log_sum(self.log_chart_densities(b) + self.log_weights[:, None], 0) for b in blocks]
+        )
 
     def shares(self, position: Array) -> tuple[Array, Array]:
         """Each chart's share of the density (zero where there is none), and the log density."""
@@ -68,7 +75,9 @@ class Mixture:
     def to_cube(self, position: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Give each point to a chart, at random by share, and place it in that chart's cube."""
         shares, _ = self.shares(position)
-        chart = np.minimum((np.cumsum(shares, axis=0) < rng.random(len(position))).sum(axis=0), len(shares) - 1)
+        chart = np.minimum(
+            (np.cumsum(shares, axis=0) < rng.random(len(position))).sum(axis=0), len(shares) - 1
+        )
         u = np.empty(position.shape)
         for index in np.unique(chart):
             u[chart == index] = self.charts[index].to_cube(position[chart == index])

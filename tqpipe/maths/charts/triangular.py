@@ -107,12 +107,16 @@ class Triangular:
 
     def inverse(self, e: Array) -> Array:
         if not len(self.terms):
-            return np.asarray(solve_triangular(self.lower, e - self.offset[:, None], lower=True, check_finite=False))
+            return np.asarray(
+                solve_triangular(self.lower, e - self.offset[:, None], lower=True, check_finite=False)
+            )
         v, table = np.zeros_like(e), np.empty((len(e) * N_SHAPES, e.shape[1]))
 
         def output(index: int) -> Array:
             own = self.terms[:, 0] == index
-            return np.asarray(self.coefficients[own] @ (table[self.terms[own, 1]] * table[self.terms[own, 2]]))
+            return np.asarray(
+                self.coefficients[own] @ (table[self.terms[own, 1]] * table[self.terms[own, 2]])
+            )
 
         for axis in range(len(e)):
             linear = (e[axis] - output(axis)) * np.exp(-output(len(e) + axis)) - self.offset[axis]

@@ -110,4 +110,6 @@ def moments(points: Array, weight: Array) -> tuple[Array, Array]:
 def whitener(covariance: Array) -> Array:
     """The lower triangular matrix that gives unit covariance."""
     spread = np.sqrt(np.diag(covariance))
-    return np.asarray(np.tril(np.linalg.inv(np.linalg.cholesky(covariance / spread / spread[:, None]))) / spread)
+    return np.asarray(
+        np.tril(np.linalg.inv(np.linalg.cholesky(covariance / spread / spread[:, None]))) / spread
+    )

@@ -25,7 +25,9 @@ def cluster(points: Array, weight: Array, rng: np.random.Generator, most: int = 
 
 def normal_log_density(points: Array, mean: Array, matrix: Array) -> Array:
     """Up to a constant, for the normal that `matrix` whitens."""
-    return np.asarray(np.log(np.diag(matrix)).sum() - 0.5 * np.sum((matrix @ (points - mean[:, None])) ** 2, axis=0))
+    return np.asarray(
+        np.log(np.diag(matrix)).sum() - 0.5 * np.sum((matrix @ (points - mean[:, None])) ** 2, axis=0)
+    )
 
 
 def _settle(points: Array, weight: Array, shares: Array, sweeps: int) -> tuple[Array, float]:
@@ -54,7 +56,9 @@ def _halve(points: Array, weight: Array, rng: np.random.Generator) -> Array | No
     white, spread = matrix @ centred, np.sqrt(np.diag(covariance))
     radius = np.sum(white**2, axis=0)
     # Gaps show along an axis, a principal axis, an extreme of kurtosis, or the way to an outlier.
-    principal = np.linalg.eigh(covariance / spread / spread[:, None])[1][:, -3:].T @ (centred / spread[:, None])
+    principal = np.linalg.eigh(covariance / spread / spread[:, None])[1][:, -3:].T @ (
+        centred / spread[:, None]
+    )
     kurtosis = np.linalg.eigh((white * (weight * radius)) @ white.T)[1][:, [0, -1]].T @ white
     outliers = white[:, rng.choice(len(weight), 3, p=weight * radius**2 / (weight @ radius**2))].T @ white
     sides = _widest_gaps(np.concatenate([centred, principal, kurtosis, outliers]), weight)

@@ -1,6 +1,5 @@
 """Fitting a whole mixture, one island (a set of overlapping charts) at a time."""
 
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -14,10 +13,6 @@ from tqpipe.maths.fitting.search import best_charts, pieces_of, refreshed
 from tqpipe.problem.space import Space
 
 Effort = Literal["polish", "affine", "search"]
-
-# Islands with less than this share of the heaviest one's mass cannot matter.
-NEGLIGIBLE = 1e-9
-_TAIL_EMPHASIS = 0.25
 
 
 def fit_mixture(
@@ -51,8 +46,7 @@ def refit(mixture: Mixture, cloud: Cloud, space: Space, rng: np.random.Generator
         parts.append(part)
         log_mass = own.log_mass(part.log_density(own.position))
         log_masses.append(log_mass if np.isfinite(log_mass) else float(log_sum(own.log_target)))
-    joined = Mixture.joined(parts, log_masses)
-    return joined.subset(np.flatnonzero(joined.log_weights > joined.log_weights.max() + np.log(NEGLIGIBLE)))
+    return Mixture.joined(parts, log_masses).without_negligible()
 
 
 def count_modes(mixture: Mixture, cloud: Cloud) -> int:
@@ -65,14 +59,10 @@ def _refit_island(
     part: Mixture, cloud: Cloud, log_density: Array, space: Space, rng: np.random.Generator, effort: Effort
 ) -> Mixture:
     cloud = cloud.flattened(min(4 * space.ndim + 20, len(cloud) / 3))
-    if cloud.probed:
-        # Tails hold little mass but decide the error, and a fit led by the bulk extrapolates badly into them.
-        with np.errstate(over="ignore", invalid="ignore"):
-            extremes = [np.max(chart.to_normal(cloud.position)[0] ** 2, axis=0) for chart in part.charts]
-        cloud = replace(cloud, log_source=cloud.log_source - _TAIL_EMPHASIS * np.fmin(np.fmin.reduce(extremes), 16))
     importance = cloud.weight
     if np.any(log_density > -np.inf):
         importance = importance + normalised(log_density - cloud.log_source)
+    # Square roots favour the tails, which decide the variance of the integral.
     cloud = cloud.thinned(max(3000, 2 * space.ndim**2), np.sqrt(importance), rng)
     if effort == "polish":
         return refreshed(part, cloud, 4)

@@ -43,19 +43,24 @@ def best_charts(
     if bend:
         rough = _divergence(field[0], test) > 0.02 and space.ndim > 1
         groups = [starts.triangular_charts(frame, seen, rough) for frame in frames]
-        groups += [starts.rotated_charts(frames[0], seen, rng)] if rough else []
-        charts = [_skewed(_ranked_charts(group, test)[0], space) for group in groups]
+        if rough and space.ndim <= starts.MOST_DENSE_AXES:
+            groups.append(starts.rotated_charts(frames[0], seen, rng))
+        charts = [_ranked_charts(group, test)[0] for group in groups]
+        charts = [_skewed(chart, space) if chart.size + 6 * space.ndim <= room else chart for chart in charts]
         if space.ndim > 1:
             charts += _ranked_charts([starts.radial_chart(chart, seen) for chart in plain], test)[:1]
         entrants += [Mixture.of([chart]) for chart in charts]
     entrants = [entrant for entrant in entrants if entrant.size <= room]
-    for steps, survivors in ((3, 2), (6, 1)):
-        entrants = _ranked([polish(entrant, train, steps) for entrant in entrants], test)[:survivors]
-        if len(entrants) > 1 and _divergence(entrants[1], test) > 5 * _divergence(entrants[0], test):
+    for steps in (3, 6):
+        entrants = _ranked([polish(entrant, train, steps) for entrant in entrants], test)[:2]
+        if len(entrants) > 1 and _divergence(entrants[1], test) > 4 * _divergence(entrants[0], test):
             entrants.pop()
     best = _ranked([*entrants, field[0]], test)[0]
     if bend:
-        best = _enriched(best, train, test, space, rng)
+        # One bent chart has more to gain from enriching than many affine ones, so it gets its chance too.
+        single = [own for own in entrants if len(own.charts) == 1 < len(best.charts)][:1]
+        single = [own for own in single if _divergence(own, test) < 1.5 * _divergence(best, test)]
+        best = _ranked([_enriched(own, train, test, space) for own in (best, *single)], test)[0]
     return refreshed(best, cloud, 2)
 
 
@@ -72,8 +77,8 @@ def pieces_of(cloud: Cloud, space: Space, rng: np.random.Generator, most: int = 
     return Mixture.of(charts, np.log(shares.sum(axis=1)))
 
 
-def _enriched(best: Mixture, train: Cloud, test: Cloud, space: Space, rng: np.random.Generator) -> Mixture:
-    """Add layers, terms and charts for as long as the held-out points approve."""
+def _enriched(best: Mixture, train: Cloud, test: Cloud, space: Space) -> Mixture:
+    """Add layers and terms for as long as the held-out points approve."""
     room = _room(train)
     for enrich in (_with_terms, _with_layers, _with_bend, _with_terms):
         if _divergence(best, test) < GOOD_ENOUGH:
@@ -91,7 +96,9 @@ def _with_terms(mixture: Mixture, train: Cloud, space: Space, room: int) -> Mixt
 def _with_bend(mixture: Mixture, train: Cloud, space: Space, room: int) -> Mixture:
     """A further triangular layer, which sees what the earlier layers have straightened."""
     ndim = space.ndim
-    flat = Triangular(np.eye(ndim), np.zeros(ndim), np.eye(ndim, dtype=bool), np.empty((0, 3), int), np.empty(0))
+    flat = Triangular(
+        np.eye(ndim), np.zeros(ndim), np.eye(ndim, dtype=bool), np.empty((0, 3), int), np.empty(0)
+    )
     charts = [
         chart.then(flat) if sum(isinstance(layer, Triangular) for layer in chart.layers) < 2 else chart
         for chart in mixture.charts

@@ -5,14 +5,16 @@ import numpy as np
 from tqpipe.arrays import Array
 
 
-def select_forward(gram: Array, pull: Array, given: int, least_gain: float, least_share: float, most: int) -> Array:
+def select_forward(
+    gram: Array, pull: Array, given: int, least_gain: float, least_share: float, most: int
+) -> Array:
     """Choose columns after the first `given`, which are always in, and return their offsets from there.
 
     `gram` is X'X and `pull` is X'y with y'y = 1. A column enters if it explains more than `least_gain`
     of y'y and more than `least_share` of what is still unexplained.
     """
     size = np.diag(gram) + 1e-300
-    base = gram[:given, :given] + np.diag(1e-5 * size[:given])
+    base = gram[:given, :given] + np.diag(1e-5 * size[:given] + 1e-14 * size.max())
     solved = np.linalg.solve(base, np.column_stack([gram[:given, given:], pull[:given]]))
     left = 1 - float(pull[:given] @ solved[:, -1])
     pull = pull[given:] - gram[given:, :given] @ solved[:, -1]

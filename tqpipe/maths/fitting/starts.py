@@ -67,7 +67,8 @@ def quadratic_chart(frame: Unbox, cloud: Cloud) -> Chart | None:
     def predict(values: Array) -> Array:
         curve = values[ndim + 1 :].reshape(ndim, ndim) / np.sqrt(2)
         return np.asarray(
-            root * (values[0] - np.trace(curve) + np.sum((curve @ white + values[1 : ndim + 1, None]) * white, 0))
+            root
+            * (values[0] - np.trace(curve) + np.sum((curve @ white + values[1 : ndim + 1, None]) * white, 0))
         )
 
     def gather(residual: Array) -> Array:
@@ -94,7 +95,9 @@ def radial_chart(chart: Chart, cloud: Cloud) -> Chart:
     seen = np.quantile(log_radius, levels, weights=cloud.weight, method="inverted_cdf")
     wanted = 0.5 * np.log(2 * gammaincinv(len(scores) / 2, levels))
     log_slopes = np.log(np.diff(wanted) / np.maximum(np.diff(seen), 1e-9))
-    return chart.then(Radial(np.array([seen[1], wanted[1], *log_slopes, np.log(2 / max(seen[2] - seen[0], 1e-9))])))
+    return chart.then(
+        Radial(np.array([seen[1], wanted[1], *log_slopes, np.log(2 / max(seen[2] - seen[0], 1e-9))]))
+    )
 
 
 def triangular_charts(frame: Unbox, cloud: Cloud, thorough: bool) -> list[Chart]:
@@ -104,8 +107,16 @@ def triangular_charts(frame: Unbox, cloud: Cloud, thorough: bool) -> list[Chart]
     matrix = np.diag(np.diag(covariance) ** -0.5)
     declared = tuple(range(len(mean)))
     orders = [tuple(_parents_first(matrix @ (points - mean[:, None]), cloud.weight))]
+    if len(mean) > MOST_DENSE_AXES:
+        # So many linear coefficients are mostly noise, and cannot be polished: also try selecting them.
+        return [
+            _regressed(frame, points, cloud.weight, matrix[list(orders[0])], False, dense)
+            for dense in (True, False)
+        ]
     orders += [declared, declared[::-1]] * thorough
-    return [_regressed(frame, points, cloud.weight, matrix[list(order)], False) for order in dict.fromkeys(orders)]
+    return [
+        _regressed(frame, points, cloud.weight, matrix[list(order)], False) for order in dict.fromkeys(orders)
+    ]
 
 
 def rotated_charts(frame: Unbox, cloud: Cloud, rng: np.random.Generator) -> list[Chart]:
@@ -116,13 +127,14 @@ def rotated_charts(frame: Unbox, cloud: Cloud, rng: np.random.Generator) -> list
     matrices = [_independent_axes(matrix @ centred, weight, rng) @ matrix]
     turn = _parabola_axes(matrices[0] @ centred, weight)
     matrices += [] if turn is None else [turn @ matrices[0]]
-    free = len(mean) <= MOST_DENSE_AXES
-    return [_regressed(frame, points, weight, m[_parents_first(m @ centred, weight)], free) for m in matrices]
+    return [_regressed(frame, points, weight, m[_parents_first(m @ centred, weight)], True) for m in matrices]
 
 
-def _regressed(frame: Unbox, points: Array, weight: Array, matrix: Array, free: bool) -> Chart:
+def _regressed(
+    frame: Unbox, points: Array, weight: Array, matrix: Array, free: bool, dense: bool = True
+) -> Chart:
     turn = Linear(matrix, points @ weight, np.full(matrix.shape, free))
-    return Chart((frame, turn, _regress_in_turn(turn.forward(points)[0], weight)))
+    return Chart((frame, turn, _regress_in_turn(turn.forward(points)[0], weight, dense)))
 
 
 def _parabola_axes(white: Array, weight: Array) -> Array | None:
@@ -184,43 +196,50 @@ def _parents_first(v: Array, weight: Array) -> Array:
     return np.argsort(gain.sum(axis=0) - gain.sum(axis=1) - 0.2 * links, kind="stable")
 
 
-def _regress_in_turn(v: Array, weight: Array) -> Triangular:
+def _regress_in_turn(v: Array, weight: Array, dense: bool) -> Triangular:
     ndim, size = len(v), effective_size(weight)
     table, ones = shapes(v), np.ones((1, v.shape[1]))
     features = candidate_features(ndim, np.arange(min(ndim, MOST_HUBS)))
     values = [table[pairs[:, 0]] * table[pairs[:, 1]] for pairs in features]
+    squares = [rows**2 @ weight + 1e-300 for rows in values]
     penalty, most = (np.log(size) + 2 * np.log(len(features[0]))) / size, int(min(8, size / (8 * ndim)))
     lower, offset = np.zeros((ndim, ndim)), np.zeros(ndim)
     terms, coefficients = [np.empty((0, 3), dtype=int)], []
 
-    def regress(given: Array, kind: int, axis: int, y: Array, w: Array) -> tuple[Array, Array, Array]:
+    def regress(given: Array, kind: int, axis: int, y: Array) -> tuple[Array, Array, Array]:
         """The features chosen, the design matrix and its coefficients."""
         offered = np.flatnonzero(last_axis(features[kind]) < axis)
-        rest = y - _least_squares(given, y, w) @ given
-        rest /= np.sqrt(w @ rest**2) + 1e-300
-        rows = values[kind][offered]
-        offered = offered[np.argsort(-((rows @ (w * rest)) ** 2) / (rows**2 @ w + 1e-300))[:24]]
+        rest = y - _least_squares(given, y, weight) @ given
+        rest /= np.sqrt(weight @ rest**2) + 1e-300
+        promise = (values[kind] @ (weight * rest)) ** 2 / squares[kind]
+        offered = offered[np.argsort(-promise[offered])[:24]]
         design = np.concatenate([given, values[kind][offered]])
-        chosen = select_forward((design * w) @ design.T, design @ (w * rest), len(given), 0, penalty, most)
+        chosen = select_forward(
+            (design * weight) @ design.T, design @ (weight * rest), len(given), 0, penalty, most
+        )
         design = np.concatenate([given, values[kind][offered[chosen]]])
-        return features[kind][offered[chosen]], design, _least_squares(design, y, w)
+        return features[kind][offered[chosen]], design, _least_squares(design, y, weight)
 
     for axis in range(ndim):
-        log_scale = np.zeros(v.shape[1])
+        log_scale, linear = np.zeros(v.shape[1]), axis * dense
         for _ in range(4):
             shrink = np.exp(-log_scale)
-            given = np.concatenate([ones, v[:axis]]) * shrink
-            mean_terms, design, mean = regress(given, 0, axis, v[axis] * shrink, weight)
+            given = np.concatenate([ones, v[:linear]]) * shrink
+            mean_terms, design, mean = regress(given, 0, axis, v[axis] * shrink)
             residual = np.abs(v[axis] - mean @ design / shrink) + 1e-12
             floor = 0.05 * np.exp(log_scale + weight @ (np.log(residual) - log_scale))
-            scale_terms, design, scale = regress(ones, 1, axis, np.log(residual + floor), weight)
+            scale_terms, design, scale = regress(ones, 1, axis, np.log(residual + floor))
             log_scale = np.clip(scale[1:] @ design[1:], -30, 30)
             if not len(scale_terms):
                 break
         factor = float(weight @ (residual * np.exp(-log_scale)) ** 2) ** -0.5
-        offset[axis], lower[axis, :axis], lower[axis, axis] = -factor * mean[0], -factor * mean[1 : axis + 1], factor
+        offset[axis], lower[axis, :linear], lower[axis, axis] = (
+            -factor * mean[0],
+            -factor * mean[1 : linear + 1],
+            factor,
+        )
         terms += [np.insert(mean_terms, 0, axis, axis=1), np.insert(scale_terms, 0, ndim + axis, axis=1)]
-        coefficients += [-factor * mean[axis + 1 :], -scale[1:]]
+        coefficients += [-factor * mean[linear + 1 :], -scale[1:]]
     free = np.tri(ndim, dtype=bool) if ndim <= MOST_DENSE_AXES else np.eye(ndim, dtype=bool)
     return Triangular(lower, offset, free, np.concatenate(terms), np.concatenate(coefficients))
 

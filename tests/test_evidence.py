@@ -1,0 +1,177 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import tqpipe as tq
+from recipes.benchmarks.cases.traps import make_samples
+from recipes.benchmarks.suite import CASES
+
+# A logistic likelihood, which no chart matches exactly, under a flat prior.
+LOG_Z = 2 * math.log(np.diff(stats.logistic.cdf([-9, 12]))[0] / 21)
+
+
+def logistic(x):
+    return np.sum(-np.abs(x) - 2 * np.log1p(np.exp(-np.abs(x))), axis=-1)
+
+
+def problem(function=logistic, scale=1.0, **options):
+    return tq.Problem(
+        function, dict.fromkeys("ab", (-9 * scale, 12 * scale)), **{"vectorized": True, **options}
+    )
+
+
+def assert_right(result, log_z, tolerance):
+    assert abs(result.log_z - log_z) < min(tolerance, 4 * result.log_z_err + 1e-5)
+    assert result.reliable, result.warnings
+
+
+@pytest.mark.parametrize(
+    "name", ["camel-10d", "rotated-banana-10d", "shells-5d", "pima-m2", "correlated-20d"]
+)
+def test_accuracy_targets_from_draws(name):
+    case = CASES[name]
+    result = tq.evidence(case.problem(), case.budget, seed=0, samples=case.draws(case.n_draws, 0))
+    assert_right(result, case.log_z, case.target)
+    assert result.n_calls <= case.budget
+
+
+@pytest.mark.parametrize("name", ["quad-10d", "needle-6d", "needle-apart-3d", "corner-8d"])
+def test_from_nothing(name):
+    assert_right(tq.evidence(CASES[name].problem(), seed=0), CASES[name].log_z, 0.005)
+
+
+@pytest.mark.parametrize("sampler", ["emcee", "dynesty", "uniform"])
+def test_pima_with_every_backend(sampler):
+    from recipes.models.pima import m1
+
+    result = tq.evidence(m1, 16_000, seed=0, sampler=sampler)
+    assert abs(result.log_z + 257.232588) < min(0.005, 3 * result.log_z_err + 1e-5)
+
+
+@pytest.mark.parametrize(
+    "kind", ["autocorrelated", "repeated", "weighted", "burning-in", "wrong-weights", "missing-modes"]
+)
+def test_imperfect_samples_are_repaired(kind):
+    case = CASES["camel-10d"]
+    samples = make_samples(case, kind, 2000, 0)
+    result = tq.evidence(case.problem(), 12_000, seed=0, samples=samples.x, weights=samples.weights)
+    assert_right(result, case.log_z, 0.002)
+
+
+def test_periodic_mode_across_the_seam():
+    phase = tq.Problem(lambda x: 30 * np.cos(x[0]), {"phase": (0, 2 * math.pi)}, periodic=["phase"])
+    result = tq.evidence(phase, 3000, seed=0)
+    assert_right(result, math.log(np.i0(30)), 1e-3)
+    assert result.diagnostics["modes"] == 1
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        {"prior": {"m": stats.norm(1, 3)}},
+        {"prior_transform": stats.norm(1, 3).ppf, "names": ["m"]},
+        {"log_prior": lambda x: stats.norm.logpdf(x[:, 0], 1, 3), "bounds": [(-math.inf, math.inf)]},
+    ],
+)
+@pytest.mark.parametrize("samples", [None, stats.norm(4.9, 0.5).rvs(300, random_state=0)])
+def test_three_kinds_of_prior_agree_with_the_conjugate_answer(prior, samples):
+    model = tq.Problem(lambda x: stats.norm.logpdf(5, x[:, 0], 0.5), **prior, vectorized=True)
+    result = tq.evidence(model, 2000, seed=0, samples=samples)
+    assert_right(result, stats.norm.logpdf(5, 1, math.hypot(3, 0.5)), 1e-3)
+
+
+def test_data_far_in_the_priors_tail():
+    model = tq.Problem(lambda x: stats.norm.logpdf(30, x[:, 0], 0.1), {"m": stats.norm()}, vectorized=True)
+    assert_right(tq.evidence(model, 4000, seed=0), stats.norm.logpdf(30, 0, math.hypot(1, 0.1)), 1e-3)
+
+
+@pytest.mark.parametrize("offset", [-1e7, 1e7])
+def test_an_offset_moves_log_z_by_just_that(offset):
+    plain = tq.evidence(problem(), 3000, seed=0)
+    moved = tq.evidence(problem(lambda x: logistic(x) + offset), 3000, seed=0)
+    assert moved.log_z - offset == pytest.approx(plain.log_z, abs=1e-6)
+
+
+def test_tiny_scales_and_stand_ins_for_zero():
+    def walled(x):
+        return np.where(x[:, 0] > 0, logistic(x * 1e21), -1e300)
+
+    expected = LOG_Z / 2 + math.log((stats.logistic.cdf(12) - 0.5) / 21)
+    assert_right(tq.evidence(problem(walled, 1e-21), 4000, seed=0), expected, 0.01)
+
+
+def test_calls_are_counted_and_a_likelihood_may_alter_its_argument():
+    calls = []
+
+    def vandal(x):
+        calls.append(1)
+        value = logistic(x)
+        x[:] = np.nan
+        return value
+
+    result = tq.evidence(problem(vandal, vectorized=False), 2000, seed=0)
+    assert result.n_calls == len(calls) <= 2000
+    assert_right(result, LOG_Z, 0.01)
+
+
+def test_error_bars_cover():
+    stages = tq.Sampler(), tq.TreeBuild(charts="affine"), tq.Integrate()
+    results = [tq.Recipe(*stages, budget=1000).run(problem(), seed) for seed in range(40)]
+    scores = np.array([(result.log_z - LOG_Z) / result.log_z_err for result in results])
+    # For 40 standard normal scores, each of these fails less than once in a hundred.
+    assert np.mean(np.abs(scores) < 2) >= 0.85
+    assert 0.65 < np.sqrt(np.mean(scores**2)) < 1.35
+    assert abs(scores.mean()) < 0.45
+
+
+def test_target_error_stops_early():
+    result = tq.evidence(problem(), 1_000_000, seed=0, target_error=1e-4)
+    assert result.log_z_err <= 1e-4 and result.n_calls < 50_000
+    assert_right(result, LOG_Z, 4e-4)
+
+
+def test_unreachable_target_error_is_noted():
+    result = tq.evidence(problem(), 2000, seed=0, target_error=1e-12)
+    assert result.n_calls <= 2000 and "budget ran out" in " ".join(result.notes)
+
+
+def test_more_samples_than_budget_are_thinned():
+    samples = np.clip(stats.logistic.rvs(size=(5000, 2), random_state=0), -8.9, 11.9)
+    result = tq.evidence(problem(), 2000, seed=0, samples=samples)
+    assert result.n_calls <= 2000
+    assert_right(result, LOG_Z, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("function", "options", "message"),
+    [
+        (lambda x: np.full(len(x), -np.inf), {}, "No usable point"),
+        (lambda x: np.full(len(x), np.nan), {}, "NaN at a="),
+        (lambda x: np.full(len(x), np.inf), {}, r"\+inf at a="),
+        (lambda x: x, {}, "shape"),
+        (lambda x: None, {}, "real numbers"),
+        (logistic, {"budget": 30}, "too small"),
+        (logistic, {"samples": np.empty((0, 2))}, "empty"),
+        (logistic, {"samples": np.zeros((5, 3))}, "2 columns"),
+        (logistic, {"samples": [[0, 0], [0, 99]]}, "Sample 1 is outside the prior"),
+        (logistic, {"samples": [[0, np.nan]]}, "not finite"),
+        (logistic, {"samples": np.eye(2), "weights": [1, -1]}, "negative"),
+        (logistic, {"weights": [1]}, "belongs with samples"),
+        (logistic, {"samples": np.eye(2), "sampler": "emcee"}, "not both"),
+        (logistic, {"sampler": "emce"}, "Did you mean 'emcee'"),
+        (logistic, {"target_error": -1}, "target_error"),
+    ],
+)
+def test_bad_input_is_explained(function, options, message):
+    with pytest.raises(tq.TQError, match=message):
+        tq.evidence(problem(function), **{"budget": 1000, "seed": 0, **options})
+
+
+@pytest.mark.parametrize("budget", [100, 137, 300])
+@pytest.mark.parametrize("samples", [None, np.zeros((1, 2)), np.outer(np.linspace(-1, 1, 30), [1, 1])])
+def test_degenerate_runs_are_right_or_flagged(budget, samples):
+    result = tq.evidence(problem(), budget, seed=0, samples=samples)
+    assert result.n_calls <= budget
+    assert not result.reliable or abs(result.log_z - LOG_Z) < 4 * result.log_z_err

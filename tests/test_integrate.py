@@ -1,0 +1,61 @@
+import math
+
+import numpy as np
+import pytest
+
+import tqpipe as tq
+from recipes.benchmarks import genz
+
+
+def assert_right(integral, value, tolerance):
+    assert np.all(np.abs(integral.value - value) <= np.minimum(4 * integral.error, tolerance))
+    assert integral.reliable, integral.warnings
+
+
+@pytest.mark.parametrize("family", genz.FAMILIES)
+def test_families(family):
+    known = genz.make(family, 3, np.random.default_rng(0))
+    integral = tq.integrate(known.function, [(0, 1)] * 3, 8000, seed=0, vectorized=True)
+    assert_right(integral, known.value, 0.01 * abs(known.value))
+    assert integral.n_calls <= 8000
+
+
+def test_infinite_limits_and_a_vector_of_signed_values():
+    def moments(x):
+        return np.exp(-x[0] - x[1] ** 2 / 2) * np.array([1, -(x[0] ** 2), x[1]])
+
+    integral = tq.integrate(moments, [(0, math.inf), (-math.inf, math.inf)], 6000, seed=0)
+    assert_right(integral, math.sqrt(2 * math.pi) * np.array([1, -2, 0]), 0.05)
+
+
+def test_an_integral_that_is_truly_zero():
+    integral = tq.integrate(lambda x: np.sin(x[:, 0]), [(-3, 3)], 2000, seed=0, vectorized=True)
+    assert isinstance(integral.value, float)
+    assert_right(integral, 0, 1e-6)
+
+
+@pytest.mark.parametrize("limits", [(0, 1), (0, math.inf)])
+def test_zero_everywhere_is_zero_with_a_warning(limits):
+    integral = tq.integrate(lambda x: 0.0, [limits, (0, 1)], 1000, seed=0)
+    assert integral.value == 0 and not integral.reliable
+    assert "NOT reliable" in str(integral)
+
+
+@pytest.mark.parametrize("limits", [(1, math.inf), (0, 1)])
+def test_a_divergent_integral_is_not_reliable(limits):
+    assert not tq.integrate(lambda x: 1 / x[:, 0], [limits], 3000, seed=0, vectorized=True).reliable
+
+
+@pytest.mark.parametrize(
+    ("function", "limits", "message"),
+    [
+        (lambda x: math.nan, [(0, 1)], "finite"),
+        (lambda x: 1j, [(0, 1)], "real numbers"),
+        (lambda x: np.eye(2), [(0, 1)], "shape"),
+        (lambda x: 1.0, [(1, 0)], "reversed"),
+        (lambda x: 1.0, (0, 1), "pair"),
+    ],
+)
+def test_bad_input_is_explained(function, limits, message):
+    with pytest.raises(tq.TQError, match=message):
+        tq.integrate(function, limits, 1000, seed=0)
