@@ -77,7 +77,7 @@ class ActiveRefine(Stage):
             rounds=self.rounds,
             scout=self.scout,
             bend=builder.charts == "fitted",
-            may_resample=dataset.attrs.get("sampler", {}).get("backend") != "tempered",
+            resample_above=_resample_above(dataset),
         )
         cover = Cover.around(refined.fitted, space)
 
@@ -108,3 +108,10 @@ class ActiveRefine(Stage):
         dataset = with_points(dataset, evaluator.take_record())
         known = in_cubes(cover.mixture, dataset["position"].values, dataset["log_target"].values, rng)
         return with_tree(dataset, cover, forest, shares_by_value(forest, *known))
+
+
+def _resample_above(dataset: xr.Dataset) -> float:
+    """The misfit that marks draws as too far from the posterior for refitting to find the way."""
+    if dataset.attrs.get("sampler", {}).get("backend") == "tempered":
+        return np.inf
+    return 1.0 if dataset.attrs.get("posterior") else 0.1

@@ -29,7 +29,7 @@ def test_infinite_limits_and_a_vector_of_signed_values():
 
 
 def test_an_integral_that_is_truly_zero():
-    integral = tq.integrate(lambda x: np.sin(x[:, 0]), [(-3, 3)], 2000, seed=0, vectorized=True)
+    integral = tq.integrate(lambda x: np.sin(x[:, 0]), [(-3, 3)], 12_000, seed=0, vectorized=True)
     assert isinstance(integral.value, float)
     assert_right(integral, 0, 1e-6)
 

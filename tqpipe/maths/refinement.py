@@ -20,8 +20,6 @@ _ROUND_SHARE = 0.12
 _MOST_ROUNDS = 20
 # A point this many times heavier than a round's average one marks ground still to be covered.
 _FRONTIER = 2.5
-# Charts this far from the values at the draws will not find their way by refitting.
-_LOST = 1.0
 
 
 @dataclass(frozen=True)
@@ -86,21 +84,17 @@ def refine_charts(
     rounds: int | None,
     scout: bool,
     bend: bool = True,
-    may_resample: bool = False,
+    resample_above: float = np.inf,
 ) -> Refined:
     """Spend at most `calls`; about half of them if nothing new turns up and the charts settle at once.
 
     `known` holds the positions and log targets of all points so far, from which scouting takes leads.
-    With `may_resample`, draws that prove to be far from the posterior are replaced by tempered ones.
+    If the charts' misfit at the draws exceeds `resample_above`, the draws are first tempered onwards.
     """
-    spread = draws.flattened(4 * space.ndim + 20)
-    if (
-        may_resample
-        and calls > 800 * space.ndim
-        and spread.misfit(fitted.log_density(spread.position))[0] > _LOST
-    ):
-        run = anneal(log_target, space, calls // 2, rng)
-        calls -= calls // 2
+    spread = draws.flattened(10 * space.ndim + 20)
+    if calls > 800 * space.ndim and spread.misfit(fitted.log_density(spread.position))[0] > resample_above:
+        run = anneal(log_target, space, 11 * calls // 20, rng, start=spread)
+        calls -= 11 * calls // 20
         if len(run.position):
             tempered = (run.position, run.log_target, np.ones(len(run.position)))
             fitted, draws = fit_mixture(*tempered, space, rng, bend), Cloud.of_draws(*tempered)

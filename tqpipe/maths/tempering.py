@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from tqpipe.arrays import Array, effective_size, log_sum, normalised
-from tqpipe.maths.fitting.cloud import moments, whitener
+from tqpipe.maths.fitting.cloud import Cloud, moments, whitener
 from tqpipe.maths.fitting.clusters import cluster
 from tqpipe.maths.sobol import sobol_points
 from tqpipe.problem.space import Space, open_unit
@@ -33,16 +33,23 @@ def anneal(
     calls: int,
     rng: np.random.Generator,
     particles: int | None = None,
+    start: Cloud | None = None,
 ) -> Annealed:
-    """Raise the likelihood's power from 0 to 1, resampling and moving a swarm at each step."""
+    """Raise the likelihood's power from 0 to 1, resampling and moving a swarm at each step.
+
+    `start` holds points from part of the way, to carry on from.
+    """
     size = particles or int(np.clip(calls / (10 + 14 * np.sqrt(space.ndim)), min(24, calls // 2), 2000))
     swarm = _Swarm(log_target, space, rng)
-    calls -= swarm.scatter(size, calls)
+    power, temperatures = 0.0, 0
+    if start is None:
+        calls -= swarm.scatter(size, calls)
+    else:
+        power = swarm.adopt(start, size)
     if not len(swarm.z):
         return Annealed(swarm.z, swarm.log_like, 0)
     sweeps = calls // size
     final = int(_FINAL_SHARE * sweeps)
-    power, temperatures = 0.0, 0
     while power < 1:
         spare = sweeps - final
         raised = _next_power(swarm.log_like, power, 0.5 * min(size, len(swarm.z))) if spare > 1 else 1.0
@@ -103,6 +110,14 @@ class _Swarm:
                 break
         self.z, self.log_like = z[log_like > -np.inf], log_like[log_like > -np.inf]
         return len(z)
+
+    def adopt(self, start: Cloud, size: int) -> float:
+        """Take over earlier points, and return the power that the spread of their likelihoods suggests."""
+        self.z = self.space.to_normal(start.position)
+        self.log_like = start.log_target - self.space.log_reference(start.position)
+        spread = np.sqrt(start.weight @ (self.log_like - start.weight @ self.log_like) ** 2)
+        self.resample(start.weight, size)
+        return float(min(0.3, np.sqrt(self.space.ndim / 2) / (spread + 1e-300)))
 
     def resample(self, weight: Array, size: int) -> None:
         self.fit(self.z, weight)
