@@ -86,7 +86,8 @@ def sloping_removal_curve(run: Run) -> str | None:
     noise = np.hypot(np.nan_to_num(run.error), effective_size(dataset["weight"].values) ** -0.5)
     if "refinement" not in dataset.attrs and abs(drift) > 3 * noise + _MATERIAL:
         return (
-            f"The removal curve is not flat: the inner half of the draws gives a log Z {drift:+.2f} away. Either "
+            "The removal curve is not flat: the inner half of the draws gives a log Z "
+            f"{drift:+.2f} away. Either "
             "the outer containers are misjudged or the draws are not posterior draws. Use the default recipe."
         )
     return None
@@ -136,7 +137,8 @@ def mass_at_the_edge(run: Run) -> str | None:
     share = inside @ ((scores < -0.85 * prior.reach[0]) | (scores > 0.85 * prior.reach[1]))
     if share.max() > _MATERIAL / 4:
         return (
-            f"The mass reaches the farthest values of {prior.names[np.argmax(share)]!r} that can be represented, so "
+            f"The mass reaches the farthest values of {prior.names[np.argmax(share)]!r} that "
+            "can be represented, so "
             "the integral diverges or is cut short. Check that it is finite, or change that variable."
         )
     return None
@@ -177,7 +179,8 @@ def unnormalised_prior(run: Run) -> str | None:
     # A prior that is hard to integrate comes out low, by many times its stated error.
     if abs(log_mass) > min(error, 0.1) * (25 if log_mass < 0 else 5) + _MATERIAL / 2:
         return (
-            f"log_prior does not integrate to one within its bounds: its log integral is about {log_mass:.3f}, "
+            "log_prior does not integrate to one within its bounds: its log integral is "
+            f"about {log_mass:.3f}, "
             "and log Z is off by as much. Normalise it; an improper prior has no evidence."
         )
     return None
@@ -190,7 +193,8 @@ def disagreement_with_sampler(run: Run) -> str | None:
     gap = run.figures["sampler_log_z_gap"] = run.log_z - sampler["log_z"]
     if abs(gap) > 4 * np.hypot(sampler["log_z_err"], np.nan_to_num(run.error)) + 0.1:
         return (
-            f"{sampler['backend']}'s own log Z, {sampler['log_z']:.2f} ± {sampler['log_z_err']:.2f}, disagrees "
+            f"{sampler['backend']}'s own log Z, {sampler['log_z']:.2f} ± "
+            f"{sampler['log_z_err']:.2f}, disagrees "
             "with this one: one of them has missed mass. Raise budget, and compare with another sampler."
         )
     return None

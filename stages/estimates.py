@@ -49,6 +49,7 @@ def with_batch(dataset: xr.Dataset, batch: Batch, x: Array, n_calls: int, proble
     }
     if batch.scramble is not None:
         draws["draw_group"] = batch.scramble[kept].astype(np.int32)
+    trace: dict[str, list[Any]]
     if earlier:
         trace = {"trace_calls": [n_calls], "trace_log_z": [log_z], "trace_log_z_err": [log_z_err]}
         trace = {name: [*dataset[name].values, *more] for name, more in trace.items()}

@@ -46,7 +46,8 @@ class Integrate(Stage):
         cover, forest, left = read_cover(dataset), read_forest(dataset), context.evaluator.remaining
         if self.calls is not None and self.calls > left:
             raise BudgetError(
-                f"Integrate(calls={self.calls:,}) exceeds the {left:,} calls left. Lower calls, or raise budget."
+                f"Integrate(calls={self.calls:,}) exceeds the {left:,} calls left. Lower "
+                "calls, or raise budget."
             )
         exact = self.calls or self.points_per_leaf
         calls = self.calls or (left if exact else max(left - REPEATED_CALLS, 0))
@@ -61,7 +62,7 @@ class Integrate(Stage):
     def _reach_target(
         self, dataset: xr.Dataset, cover: Cover, forest: Forest, calls: int, target: float, context: Context
     ) -> xr.Dataset:
-        """A pilot, left out of the estimate, sets the size. Stopping on a lucky run of points would bias it."""
+        """A pilot outside the estimate sets the size, since stopping on a lucky run would bias it."""
         least, end = max(_PILOT_CALLS, 16 * len(forest.leaves)), context.evaluator.n_calls + calls
         if calls < 4 * least:
             dataset = self._add_batch(dataset, cover, forest, calls, context)

@@ -45,12 +45,11 @@ def with_tree(dataset: xr.Dataset, cover: Cover, forest: Forest, leaf_share: Arr
     outdated = ("log_z", "log_z_err", "batches", "reliable", "diagnostics")
     dataset.attrs = {key: value for key, value in dataset.attrs.items() if key not in outdated}
     nodes = {name: (("node", "parameter")[: array.ndim], array) for name, array in forest.to_arrays().items()}
-    return dataset.assign(
+    return dataset.assign(nodes).assign(
         chart_map=("chart", np.array([chart.to_json() for chart in cover.mixture.charts])),
         chart_log_weight=("chart", cover.mixture.log_weights),
         fitted_log_weight=("fitted", cover.fitted.log_weights),
         leaf_share=("leaf", leaf_share),
-        **nodes,
     )
 
 

@@ -1,7 +1,7 @@
 """The Sampler stage: explore the posterior with a backend, and keep every point it paid for."""
 
 from importlib import import_module
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -38,18 +38,15 @@ class Sampler(Stage):
             backend = "given" if "samples" in options else "tempered"
         if isinstance(backend, str) and backend in _SHARES:
             build = getattr(import_module(f"tqpipe.samplers.{backend}"), backend.capitalize())
-            super().__init__(backend=build(**options), calls=calls, kind=backend)
+            fields = {"backend": build(**options), "kind": backend}
         elif not isinstance(backend, Backend):
             raise SettingError(f"There is no sampler {backend!r}. {suggest(backend, _SHARES)}", "backend")
         elif options:
             key = next(iter(options))
             raise SettingError(f"Give {key!r} to the backend object itself, not to Sampler.", key)
         else:
-            super().__init__(backend=backend, calls=calls)
-
-    @classmethod
-    def from_settings(cls, settings: dict[str, Any]) -> Self:
-        return cls(**settings)
+            fields = {"backend": backend}
+        Settings.__init__(self, **fields, calls=calls)
 
     def describe(self) -> dict[str, Any]:
         options = self.backend.describe() if self.kind and isinstance(self.backend, Settings) else {}
@@ -66,7 +63,8 @@ class Sampler(Stage):
         if self.calls is None and evaluator.remaining < least:
             raise BudgetError(
                 f"A budget of {evaluator.remaining:,} likelihood calls is too small for {problem.ndim} "
-                f"parameters. Raise budget to at least {least:,}; {1000 * (problem.ndim + 2):,} is a sound start."
+                f"parameters. Raise budget to at least {least:,}; "
+                f"{1000 * (problem.ndim + 2):,} is a sound start."
             )
         calls = self.calls or self.default_calls(evaluator.remaining, problem.ndim)
         if not 8 <= calls <= evaluator.remaining:
@@ -80,8 +78,10 @@ class Sampler(Stage):
         weight[points.log_target == -np.inf] = 0.0
         if not weight.sum() > 0:
             raise ProblemError(
-                f"No usable point was found: the likelihood or the prior was zero at all {len(points):,} points "
-                "tried. Check the likelihood, narrow the prior, raise budget, or give samples= where it is not."
+                "No usable point was found: the likelihood or the prior was zero at all "
+                f"{len(points):,} points "
+                "tried. Check the likelihood, narrow the prior, raise budget, or give "
+                "samples= where it is not."
             )
         return with_remarks(
             point_dataset(points, weight / weight.sum(), problem.names),

@@ -108,8 +108,7 @@ def integrate(
     value, error = np.exp(log_scale) * np.array(
         [value, np.hypot(error, 1e-14 * np.maximum(np.abs(value), error))]
     )
-    if len(value) == 1:
-        value, error = float(value[0]), float(error[0])
+    estimate = (value.item(), error.item()) if len(value) == 1 else (value, error)
     return Integral(
-        value, error, result.n_calls, result.reliable, result.warnings, result.notes, result.datasets
+        *estimate, result.n_calls, result.reliable, result.warnings, result.notes, result.datasets
     )

@@ -33,7 +33,7 @@ def by_sobol(known: genz.Known, ndim: int, rng: np.random.Generator) -> list[flo
 
 
 def measure(family: str, ndim: int, seed: int) -> list[float]:
-    """Errors over the integral of the magnitude (ours, vegas, Sobol twice), our stated one, and the verdict."""
+    """Relative errors (ours, vegas, Sobol twice), then our stated error and verdict."""
     rng = np.random.default_rng([seed, ndim, genz.FAMILIES.index(family)])
     known = genz.make(family, ndim, rng)
     ours = tq.integrate(known.function, [(0, 1)] * ndim, CALLS, seed=seed, vectorized=True)

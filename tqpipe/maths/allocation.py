@@ -13,7 +13,7 @@ from tqpipe.maths.trees.forest import Forest
 # The share of the calls that follows volume alone, so that no leaf is starved.
 FLOOR = 0.3
 # Each doubling of the leaves breaks up the Sobol nets, so it must cut the variance by this factor.
-LEAST_GAIN = 1.15
+_LEAST_GAIN = 1.15
 _LEAST_LEAF_POINTS = 12
 # Below this relative variance a tree has nothing to add.
 _SETTLED = 1e-4
@@ -60,8 +60,8 @@ def plan_leaves(
         if leaves > min(most_leaves, len(points.size) / (4 * _LEAST_LEAF_POINTS)):
             break
         cost = sum(_variance(cover, grown(train, leaves), train, test) for train, test in folds)
-        if cost * LEAST_GAIN ** (doublings + 1) < least:
-            best, least = leaves, cost * LEAST_GAIN ** (doublings + 1)
+        if cost * _LEAST_GAIN ** (doublings + 1) < least:
+            best, least = leaves, cost * _LEAST_GAIN ** (doublings + 1)
     if not best:
         return forest, volume_shares(cover, forest)
     forest = grown(points, best)

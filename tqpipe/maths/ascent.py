@@ -38,7 +38,8 @@ class Peak:
 def climb(point: Array, height: float, familiar: Callable[[Array, float], bool]) -> Asks[Peak | None]:
     """Quasi-Newton ascent. It gives up, with None, on reaching a `familiar` point."""
     ndim = len(point)
-    axes, step, old_slope = 0.03 * np.eye(ndim), np.zeros(ndim), np.zeros(ndim)
+    axes: Array = 0.03 * np.eye(ndim)
+    step, old_slope = np.zeros((2, ndim))
     stalls = 0
     for iteration in range(30 + 5 * ndim):
         rise = (yield point + _PROBE * axes.T) - height

@@ -13,8 +13,8 @@ from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.maths.sobol import sobol_blocks, sobol_points
 from tqpipe.problem.space import Space
 
-WIDE_SHARE = 0.48
-PRIOR_SHARE = 0.02
+_WIDE_SHARE = 0.48
+_PRIOR_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,13 @@ class Cover:
     def around(cls, fitted: Mixture, space: Space, evenness: float = 0.25) -> Self:
         """With more `evenness`, from 0 to 1, light charts get more than their share of the points."""
         shares = normalised((1 - evenness) * fitted.log_weights)
-        charts, weights = list(fitted.charts), list((1 - WIDE_SHARE - PRIOR_SHARE) * shares)
+        charts, weights = list(fitted.charts), list((1 - _WIDE_SHARE - _PRIOR_SHARE) * shares)
         for chart, share in zip(fitted.charts, shares, strict=True):
             loose = _loosened(chart, space.ndim)
             twins = {0.65: chart, 0.35: loose} if loose else {1.0: chart}
             charts += [_widened(twin, space.ndim) for twin in twins.values()]
-            weights += [WIDE_SHARE * share * part for part in twins]
-        return cls(Mixture.of([*charts, Chart.of_prior(space)], np.log([*weights, PRIOR_SHARE])), fitted)
+            weights += [_WIDE_SHARE * share * part for part in twins]
+        return cls(Mixture.of([*charts, Chart.of_prior(space)], np.log([*weights, _PRIOR_SHARE])), fitted)
 
     @classmethod
     def of_prior(cls, space: Space) -> Self:

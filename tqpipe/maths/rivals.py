@@ -1,4 +1,4 @@
-"""Single charts that fill the whole box. Sobol points keep their full order there, and fitted charts lose some."""
+"""Single charts that fill the whole box, where Sobol points keep their full order."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _HANDICAP = 2.0
 def best_cover(
     cover: Cover, cloud: Cloud, integrand: Integrand, space: Space, calls: int, rng: np.random.Generator
 ) -> Cover:
-    """`cover`, the plain box or a stretched one: whichever has the least error in a pilot of `calls` in all."""
+    """`cover`, the plain box or a stretched one: whichever errs least in a pilot of `calls` in all."""
     cloud = cloud[space.contains(cloud.position)]
     if not space.boxed.all() or calls < 96 or not cloud.effective_size:
         return cover
@@ -81,4 +81,4 @@ def _fitted_grid(cloud: Cloud) -> Grid:
             heights[axis] *= (by_knot(axis, cloud.weight) + 1e-6) / (by_knot(axis, held) + 1e-6)
             heights[axis] = np.maximum(heights[axis] / np.trapezoid(heights[axis], knots[axis]), 0.02)
             log_factors[axis] = np.log(np.interp(points[axis], knots[axis], heights[axis]))
-    return Grid(knots, heights / np.trapezoid(heights, knots)[:, None])
+    return Grid(knots, heights / np.reshape(np.trapezoid(heights, knots), (-1, 1)))

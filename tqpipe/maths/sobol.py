@@ -35,7 +35,7 @@ def sobol_counts(shares: Array, total: int) -> Array:
     """
     wanted = 1 + (total - len(shares)) * shares / shares.sum()
     counts = 2 ** np.floor(np.log2(wanted)).astype(int)
-    # A single net is most likely in a whole box, where a partial one on top would spoil its order.
+    # In a whole box, small partial nets on top of a full one would spoil its order.
     for fraction in (1, 2, 4) if len(shares) > 1 else (2,):
         for index in np.argsort(counts / wanted, kind="stable"):
             extra = 2 ** int(np.log2(counts[index])) // fraction

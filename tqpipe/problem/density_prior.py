@@ -101,7 +101,7 @@ class DensityPrior(Prior):
         """Set each free axis from the prior's quartiles along a line, then widen it to the marginal's."""
         centre = self._first_point(rng)
         proper = np.zeros(self.ndim, dtype=bool)
-        for axis in np.flatnonzero(~self.boxed):
+        for axis in np.flatnonzero(~self.boxed).tolist():
             quartiles = self._quartiles_along(axis, centre)
             if quartiles is not None:
                 # Resting on medians, the probe would slide down a hierarchical prior's funnel.
@@ -110,7 +110,7 @@ class DensityPrior(Prior):
         if proper[~self.boxed].all():
             start = self.to_position(centre[None])[0]
             quartiles = np.quantile(self.to_x(self._wander(start, rng)), [0.25, 0.5, 0.75], axis=0)
-            for axis in np.flatnonzero(proper & (quartiles[0] < quartiles[2])):
+            for axis in np.flatnonzero(proper & (quartiles[0] < quartiles[2])).tolist():
                 self._set_scale(axis, quartiles[:, axis])
 
     def _set_scale(self, axis: int, quartiles: Array) -> None:
@@ -148,7 +148,8 @@ class DensityPrior(Prior):
                 return np.array(batch[usable[0]])
         self.log_prior(x[:1])  # A function that always fails should say why.
         raise ProblemError(
-            "log_prior was -inf or NaN at every point tried. Give bounds that enclose its support more tightly."
+            "log_prior was -inf or NaN at every point tried. Give bounds that enclose its "
+            "support more tightly."
         )
 
     def _quartiles_along(self, axis: int, centre: Array) -> Array | None:

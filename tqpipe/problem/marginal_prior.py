@@ -22,7 +22,8 @@ class MarginalPrior(Prior):
     def __init__(self, prior: Mapping[str, Any], periodic: Sequence[str]) -> None:
         if not isinstance(prior, Mapping):
             raise ProblemError(
-                "prior must map names to distributions or bounds, such as {'mu': stats.norm(0, 5), 's': (0, 1)}."
+                "prior must map names to distributions or bounds, such as "
+                "{'mu': stats.norm(0, 5), 's': (0, 1)}."
             )
         size = len(prior)
         boxed = np.zeros(size, dtype=bool)
@@ -107,6 +108,7 @@ def _read_marginal(name: str, given: Any) -> tuple[str, float, float]:
     low, high = given.support()
     if np.ndim(low) or not low < high:
         raise ProblemError(
-            f"The distribution of {name!r} has invalid or array-valued arguments. Give one valid number for each."
+            f"The distribution of {name!r} has invalid or array-valued arguments. Give one "
+            "valid number for each."
         )
     return given.dist.name, float(low), float(high)

@@ -139,6 +139,7 @@ class Problem:
         if values.dtype.kind not in "fiub":
             shown = raw[0] if isinstance(raw, list) and raw else raw
             raise LikelihoodError(
-                f"The function returned {shown!r:.80}. It must return real numbers, of one shape at every point."
+                f"The function returned {shown!r:.80}. It must return real numbers, of one "
+                "shape at every point."
             )
         return values.astype(float)
