@@ -65,7 +65,7 @@ def page(runs: list[Run], seeds: int) -> str:
 
 
 @click.command(help=__doc__)
-@click.option("--seeds", type=click.IntRange(1), default=8)
+@click.option("--seeds", type=click.IntRange(1), default=5)
 @click.option("--output", type=click.Path(dir_okay=False, path_type=Path), default=PAGE)
 def main(seeds: int, output: Path) -> None:
     runs: list[Run] = []
