@@ -44,7 +44,8 @@ class Given(Settings):
         if stored.data_vars:
             from tqpipe.readers.match import check_stored_values
 
-            notes += check_stored_values(stored, rows[first], checked.log_likelihood)
+            log_prior = prior.log_density_of_x(position[first])
+            notes += check_stored_values(stored, rows[first], checked.log_likelihood, log_prior)
         log_target[first] = checked.log_target
         log_target[~first] = evaluator.evaluate(position[~first], x[rows[~first]]).log_target
         settled = _past_burn_in(log_target, weight, prior.ndim)

@@ -175,3 +175,22 @@ def test_degenerate_runs_are_right_or_flagged(budget, samples):
     result = tq.evidence(problem(), budget, seed=0, samples=samples)
     assert result.n_calls <= budget
     assert not result.reliable or abs(result.log_z - LOG_Z) < 4 * result.log_z_err
+
+
+def test_stored_values_are_checked_before_the_samples_are_used(tmp_path):
+    x = stats.logistic.rvs(size=(200, 2), random_state=0).clip(-8, 8)
+
+    def run(column, values):
+        np.savetxt(
+            tmp_path / "run.csv",
+            np.column_stack([x[:, ::-1], values]),
+            delimiter=",",
+            header=f"b,a,{column}",
+            comments="",
+        )
+        return tq.evidence(problem(), 1000, seed=0, samples=tmp_path / "run.csv")
+
+    assert not run("log_posterior", logistic(x) - 2 * math.log(21)).notes
+    assert "another model" in " ".join(run("log_posterior", 3 * logistic(x)).notes)
+    with pytest.raises(tq.TQError, match="not the problem's"):
+        run("log_likelihood", 3 * logistic(x))

@@ -49,6 +49,9 @@ def test_density_over_positions_includes_the_jacobian(prior):
     stretch = (prior.to_x(position + step) - prior.to_x(position - step)) / (2 * step)
     expected = joint_log_prior(prior.to_x(position)) + np.log(stretch).sum(axis=1)
     np.testing.assert_allclose(prior.log_density(position), expected, atol=1e-4)
+    np.testing.assert_allclose(
+        prior.log_density_of_x(position), joint_log_prior(prior.to_x(position)), atol=1e-4
+    )
 
 
 def test_points_outside_the_prior_have_no_position(prior):

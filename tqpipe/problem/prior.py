@@ -38,6 +38,16 @@ class Prior(Space, ABC):
     def log_density(self, position: Array) -> Array:
         return self.log_reference(position)
 
+    def log_density_of_x(self, position: Array) -> Array:
+        """The density over parameters rather than positions, by differences; meant for a few points."""
+        steps = 1e-5 * np.where(self.boxed, np.minimum(position, 1 - position), 1.0)
+        columns = [
+            (self.to_x(position + steps * axis) - self.to_x(position - steps * axis))
+            / (2 * steps @ axis)[:, None]
+            for axis in np.eye(self.ndim)
+        ]
+        return np.asarray(self.log_density(position) - np.linalg.slogdet(np.stack(columns, axis=1))[1])
+
     def name_point(self, x: Array) -> str:
         return ", ".join(f"{name}={float(value)!r}" for name, value in zip(self.names, x, strict=True))
 
