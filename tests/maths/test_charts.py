@@ -55,6 +55,11 @@ def test_slopes_match_finite_differences(seed):
     np.testing.assert_allclose(2e6 * step @ chart.slopes(position)[0], 1e6 * change, rtol=1e-3, atol=1e-3)
 
 
+def test_a_chart_with_no_points_has_no_slopes():
+    chart = random_chart(np.random.default_rng(0))
+    assert chart.slopes(np.empty((0, 3)))[0].shape == (chart.size, 0)
+
+
 def test_stored_chart_is_the_same_map():
     rng = np.random.default_rng(0)
     chart, u = random_chart(rng), rng.random((9, 3))

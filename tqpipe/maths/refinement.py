@@ -127,7 +127,11 @@ def refine_charts(
         seeker.log_mass, found = log_mass, seeker.found
         if scout and done == 2:
             spare = calls - seeker.spent
-            seeker.explore(position, values, min(spare, int(0.03 * calls)), spare // 2, probe=False)
+            if count_modes(seeker.fitted, cloud) > 2 - bool(found):
+                # Among many modes, a missed one is the likeliest error, and sharper charts show it better.
+                seeker.explore(position, values, spare // 2, 2 * spare // 3, probe=0.8)
+            else:
+                seeker.explore(position, values, min(spare, int(0.03 * calls)), spare // 2, probe=0)
         unsettled = (
             rising or history.at_frontier(log_mass) or before > 0.3 or before > max(0.01, misfit / 0.6)
         )

@@ -45,21 +45,25 @@ class Scout:
         self._typical = chdtri(space.ndim, 1e-3)
 
     def explore(
-        self, position: Array, log_target: Array, calls: int, most_calls: int, probe: bool = True
+        self, position: Array, log_target: Array, calls: int, most_calls: int, probe: float = 0.5
     ) -> None:
-        """Spend about `calls`, or up to `most_calls` while peaks keep turning up. The points are leads."""
+        """Spend about `calls`, or up to `most_calls` while peaks keep turning up.
+
+        The given points are leads, and the share `probe` of the calls goes on more, drawn from the prior.
+        """
         ndim, start = self.space.ndim, self.spent
         leads = _Leads(self, position, log_target)
         if probe:
-            self._probes = calls // 2
-            leads.add(self.space.from_unit(sobol_points(self._probes, ndim, self.rng)), from_prior=True)
+            probes = int(probe * calls)
+            self._probes += probes
+            leads.add(self.space.from_unit(sobol_points(probes, ndim, self.rng)), from_prior=True)
         horizon, cost, searched = calls, 12.0 * (ndim + 3), 0
         climbs, last_find = 0, 0
         while (left := min(horizon, most_calls) - (self.spent - start)) > 4 * (ndim + 2):
             if searched < len(self.fitted.charts) and probe:
                 searched = len(self.fitted.charts)
                 leads.add(self._echoes(left // 8))
-            starts = leads.take(int(np.clip(left / cost / 2, 1, max(4, min(climbs, 32)))), probe)
+            starts = leads.take(int(np.clip(left / cost / 2, 1, max(4, min(climbs, 32)))), probe > 0)
             if not starts or climbs - last_find > _PATIENCE:
                 break
             before = self.spent
@@ -70,7 +74,7 @@ class Scout:
                     last_find = climbs
                     horizon = max(horizon, int(1.7 * (self.spent - start)))
         self.climbs += climbs
-        self.still_finding |= probe and self.found > 1 and climbs - last_find < 0.15 * climbs
+        self.still_finding |= probe > 0 and self.found > 1 and climbs - last_find < 0.15 * climbs
 
     def evaluate(self, position: Array) -> Array:
         self.spent += len(position)

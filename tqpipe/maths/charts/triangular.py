@@ -21,13 +21,13 @@ def shapes(v: Array) -> Array:
     table[:, ONE], table[:, LINE], table[:, SQUARE] = 1, v, square - 1
     table[:, STEP] = v / np.sqrt(1 + square) - _STEP_SLOPE * v
     table[:, VEE] = np.sqrt(1 + square) - _VEE_MEAN
-    return table.reshape(-1, v.shape[1])
+    return table.reshape(len(v) * N_SHAPES, v.shape[1])
 
 
 def _shape_slopes(v: Array) -> Array:
     slope = 1 / np.sqrt(1 + v * v)
     table = [0 * v, np.ones_like(v), 2 * v, slope * slope * slope - _STEP_SLOPE, v * slope]
-    return np.stack(table, axis=1).reshape(-1, v.shape[1])
+    return np.stack(table, axis=1).reshape(len(v) * N_SHAPES, v.shape[1])
 
 
 def candidate_features(ndim: int, hubs: Array) -> tuple[Array, Array]:

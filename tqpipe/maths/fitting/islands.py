@@ -64,9 +64,13 @@ def _refit_island(
         importance = importance + normalised(log_density - cloud.log_source)
     # Square roots favour the tails, which decide the variance of the integral.
     cloud = cloud.thinned(max(3000, 2 * space.ndim**2), np.sqrt(importance), rng)
-    if effort == "polish":
-        return refreshed(part, cloud, 4)
-    return best_charts(cloud, space, rng, part, bend=effort == "search")
+    try:
+        if effort == "polish":
+            return refreshed(part, cloud, 4)
+        return best_charts(cloud, space, rng, part, bend=effort == "search")
+    except np.linalg.LinAlgError:
+        # Any charts give an unbiased estimate, so points too degenerate to refit need not end a costly run.
+        return part
 
 
 def _islands(mixture: Mixture, cloud: Cloud, shares: Array) -> Array:
