@@ -39,7 +39,8 @@ def climb(point: Array, height: float, familiar: Callable[[Array, float], bool])
     """Quasi-Newton ascent. It gives up, with None, on reaching a `familiar` point."""
     ndim = len(point)
     axes: Array = 0.03 * np.eye(ndim)
-    step, old_slope = np.zeros((2, ndim))
+    step: Array = np.zeros(ndim)
+    old_slope: Array = np.zeros(ndim)
     stalls = 0
     for iteration in range(30 + 5 * ndim):
         rise = (yield point + _PROBE * axes.T) - height
@@ -47,7 +48,7 @@ def climb(point: Array, height: float, familiar: Callable[[Array, float], bool])
         fall = old_slope - slope
         if step @ fall > 0:
             axes = _updated(axes, step, fall, rescale=iteration == 1)
-        direction = axes @ (axes.T @ slope)
+        direction: Array = axes @ (axes.T @ slope)
         if not np.any(direction):
             break
         if iteration == 0:
