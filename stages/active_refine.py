@@ -77,6 +77,7 @@ class ActiveRefine(Stage):
             rounds=self.rounds,
             scout=self.scout,
             bend=builder.charts == "fitted",
+            overtime=calls // 3 if self.calls is None and not self.rounds else 0,
             resample_above=_resample_above(dataset),
         )
         cover = Cover.around(refined.fitted, space)

@@ -19,7 +19,13 @@ def pooled(batches: list[dict[str, Any]]) -> tuple[float, Array, Array]:
     if log_scale > -np.inf:
         factor *= np.exp([batch["log_scale"] - log_scale for batch in batches])
     values, errors = (np.array([batch[key] for batch in batches], dtype=float) for key in ("value", "error"))
-    return log_scale, factor @ values, np.sqrt(factor**2 @ errors**2)
+    value = factor @ values
+    return log_scale, value, np.hypot(np.sqrt(factor**2 @ errors**2), value * unresolved_share(batches))
+
+
+def unresolved_share(batches: list[dict[str, Any]]) -> float:
+    """The part of the relative error that all batches share, and that pooling them cannot reduce."""
+    return float(np.average([b["unresolved"] for b in batches], weights=[b["calls"] for b in batches]))
 
 
 def with_batch(dataset: xr.Dataset, batch: Batch, x: Array, n_calls: int, problem: Problem) -> xr.Dataset:
@@ -29,6 +35,7 @@ def with_batch(dataset: xr.Dataset, batch: Batch, x: Array, n_calls: int, proble
         "log_scale": batch.log_scale,
         "value": batch.value.tolist(),
         "error": batch.error.tolist(),
+        "unresolved": batch.unresolved,
         "calls": size,
     }
     batches = [*earlier, own]
@@ -77,7 +84,8 @@ def _trace(
     """The estimate as it stood after each scramble from the second on."""
     count, rows = len(batch.by_scramble), []
     for done in range(2, count):
-        value, error = batch.by_scramble[:done].mean(axis=0), batch.error * np.sqrt(count / done)
+        value = batch.by_scramble[:done].mean(axis=0)
+        error = np.hypot(batch.error * np.sqrt(count / done), value * batch.unresolved)
         calls = n_calls - len(batch.leaf) * (count - done) // count
         rows.append(
             (

@@ -16,13 +16,17 @@ from tqpipe.maths.trees.forest import Forest
 from tqpipe.maths.trees.rules import integrate_leaves
 from tqpipe.stages.base import Context, Stage
 from tqpipe.stages.checks import REPEATED_CALLS
-from tqpipe.stages.estimates import with_batch
+from tqpipe.stages.estimates import unresolved_share, with_batch
 from tqpipe.stages.layout import POINT_VARIABLES, TREE_VARIABLES, read_cover, read_forest, with_remarks
 
 _PILOT_CALLS = 1024
 _GP_WARNING = (
     "The rule 'gp' states the Gaussian process's own belief, which is far too confident at walls and spikes. "
     "Check it against Integrate(rule='sobol')."
+)
+_RIDGE_NOTE = (
+    "The charts lose track of a narrowing ridge, such as a funnel's neck, so log Z may be a little low. The "
+    "error allows for that, and more calls to Integrate will not reduce it. A non-centred form of the model would."
 )
 
 
@@ -81,11 +85,11 @@ class Integrate(Stage):
                 # Sobol errors fall faster than this forecast, so large steps are taken in stages.
                 size = int(np.clip(np.nan_to_num(wanted, nan=left), least, min(left, 32 * used)))
                 guide = dataset = self._add_batch(dataset, cover, forest, size, context)
-                if dataset.attrs["log_z_err"] <= target:
+                if dataset.attrs["log_z_err"] <= max(target, 1.1 * unresolved_share(dataset.attrs["batches"])):
                     break
-        missed = (
-            f"The budget ran out before the error fell to {target:g}. Raise budget, or extend the result."
-        )
+        missed = f"The error did not fall to {target:g}."
+        if unresolved_share(dataset.attrs["batches"]) < target:
+            missed = f"The budget ran out before the error fell to {target:g}. Raise budget, or extend the result."
         return with_remarks(dataset, notes=[] if dataset.attrs["log_z_err"] <= target else [missed])
 
     def _add_batch(
@@ -113,7 +117,8 @@ class Integrate(Stage):
 
         shares = dataset["leaf_share"].values
         batch = integrate_batch(cover, forest, shares, integrand, calls, context.rng, self.rule == "sobol")
-        return with_batch(dataset, batch, np.concatenate(drawn), evaluator.n_calls, context.problem)
+        dataset = with_batch(dataset, batch, np.concatenate(drawn), evaluator.n_calls, context.problem)
+        return with_remarks(dataset, notes=[_RIDGE_NOTE] * bool(batch.unresolved > batch.error.max()))
 
     def _by_published_rule(
         self, dataset: xr.Dataset, cover: Cover, forest: Forest, calls: int, context: Context

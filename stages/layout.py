@@ -56,8 +56,8 @@ def with_tree(dataset: xr.Dataset, cover: Cover, forest: Forest, leaf_share: Arr
 def with_remarks(dataset: xr.Dataset, warnings: Any = (), notes: Any = (), **attrs: Any) -> xr.Dataset:
     """With more warnings and notes after the earlier ones, and other attributes set."""
     return dataset.assign_attrs(
-        warnings=[*dataset.attrs.get("warnings", []), *warnings],
-        notes=[*dataset.attrs.get("notes", []), *notes],
+        warnings=list(dict.fromkeys([*dataset.attrs.get("warnings", []), *warnings])),
+        notes=list(dict.fromkeys([*dataset.attrs.get("notes", []), *notes])),
         **attrs,
     )
 

@@ -16,7 +16,7 @@ def log_normal(points):
 
 def test_climbing_measures_a_normal_exactly():
     start = np.zeros(3)
-    [peak], _ = in_lockstep([climb(start, NORMAL.logpdf(start), lambda *_: False)], log_normal, 1000)
+    [peak], _ = in_lockstep([climb(start, NORMAL.logpdf(start), lambda *_: False, 50)], log_normal, 1000)
     for measure in (measure_widths, measure_shape):
         [peak], _ = in_lockstep([measure(peak)], log_normal, 1000)
     np.testing.assert_allclose(peak.axes @ peak.axes.T, NORMAL.cov, atol=1e-9)
@@ -24,7 +24,7 @@ def test_climbing_measures_a_normal_exactly():
 
 
 def test_climbs_are_dropped_when_calls_run_out():
-    climbs = [climb(np.zeros(3), NORMAL.logpdf(np.zeros(3)), lambda *_: False) for _ in range(3)]
+    climbs = [climb(np.zeros(3), NORMAL.logpdf(np.zeros(3)), lambda *_: False, 50) for _ in range(3)]
     peaks, spent = in_lockstep(climbs, log_normal, 14)
     assert not peaks and 0 < spent <= 14
 

@@ -35,14 +35,16 @@ class Peak:
         )
 
 
-def climb(point: Array, height: float, familiar: Callable[[Array, float], bool]) -> Asks[Peak | None]:
-    """Quasi-Newton ascent. It gives up, with None, on reaching a `familiar` point."""
+def climb(
+    point: Array, height: float, familiar: Callable[[Array, float], bool], steps: int, patience: int = 2
+) -> Asks[Peak | None]:
+    """Quasi-Newton ascent, until `patience` steps in a row gain little. None on reaching a `familiar` point."""
     ndim = len(point)
     axes: Array = 0.03 * np.eye(ndim)
     step: Array = np.zeros(ndim)
     old_slope: Array = np.zeros(ndim)
     stalls = 0
-    for iteration in range(30 + 5 * ndim):
+    for iteration in range(steps):
         rise = (yield point + _PROBE * axes.T) - height
         slope = np.linalg.solve(axes.T, np.where(np.isfinite(rise), rise, 0.0) / _PROBE)
         fall = old_slope - slope
@@ -60,7 +62,7 @@ def climb(point: Array, height: float, familiar: Callable[[Array, float], bool])
         if gain == 0:
             axes = 0.1 * axes  # The differences may have been too coarse.
         stalls = stalls + 1 if gain < 0.01 else 0
-        if stalls == 2:
+        if stalls == patience:
             break
     return Peak(point, height, axes)
 

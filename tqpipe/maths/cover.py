@@ -13,8 +13,9 @@ from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.maths.sobol import sobol_blocks, sobol_points
 from tqpipe.problem.space import Space
 
-_WIDE_SHARE = 0.48
+NET_SHARE = 0.5
 _PRIOR_SHARE = 0.02
+_WIDE_SHARE = NET_SHARE - _PRIOR_SHARE
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Cover:
     def around(cls, fitted: Mixture, space: Space, evenness: float = 0.25) -> Self:
         """With more `evenness`, from 0 to 1, light charts get more than their share of the points."""
         shares = normalised((1 - evenness) * fitted.log_weights)
-        charts, weights = list(fitted.charts), list((1 - _WIDE_SHARE - _PRIOR_SHARE) * shares)
+        charts, weights = list(fitted.charts), list((1 - NET_SHARE) * shares)
         for chart, share in zip(fitted.charts, shares, strict=True):
             loose = _loosened(chart, space.ndim)
             twins = {0.65: chart, 0.35: loose} if loose else {1.0: chart}

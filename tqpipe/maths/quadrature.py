@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from tqpipe.arrays import Array, log_of, log_sum
-from tqpipe.maths.cover import Cover
+from tqpipe.arrays import Array, log_of, log_sum, normalised
+from tqpipe.maths.cover import NET_SHARE, Cover
 from tqpipe.maths.curves import tail_shape
 from tqpipe.maths.polynomials import polynomial_parts
 from tqpipe.maths.sobol import sobol_blocks, sobol_counts
 from tqpipe.maths.trees.forest import Forest
 
 SCRAMBLES = 8
+# A smaller share of lost points is only the odd stray at a wall.
+_LEAST_UNRESOLVED = 2e-3
 
 # Positions to the log magnitude (n,) of the integrand, and its values (n, outputs) over that magnitude.
 Integrand = Callable[[Array], tuple[Array, Array]]
@@ -21,7 +23,10 @@ Integrand = Callable[[Array], tuple[Array, Array]]
 
 @dataclass(frozen=True)
 class Batch:
-    """One unbiased estimate. `value` and `error`, one for each output, are in units of exp(log_scale)."""
+    """One unbiased estimate. `value` and `error`, one for each output, are in units of exp(log_scale).
+
+    `unresolved` is a relative error on top of that scatter, which more points do not reduce.
+    """
 
     log_scale: float
     value: Array
@@ -31,6 +36,7 @@ class Batch:
     scramble: Array | None
     log_weight: Array
     log_fitted: Array
+    unresolved: float = 0.0
 
 
 def integrate_batch(
@@ -49,13 +55,14 @@ def integrate_batch(
     chart, starts = forest.leaf_roots[leaf], np.cumsum(counts) - counts
     log_part = (forest.log_volumes() + cover.mixture.log_weights[forest.leaf_roots] - np.log(counts))[leaf]
     whole_box = len(counts) == 1 and scrambled
-    units, log_weights, directions, controls, log_fitted = [], [], [], [], []
+    units, log_weights, directions, controls, log_fitted, log_values = [], [], [], [], [], []
     for _ in range(scrambles):
         unit = sobol_blocks(counts, forest.ndim, rng) if scrambled else rng.random((len(leaf), forest.ndim))
         position = cover.mixture.from_cube(chart, forest.place(leaf, unit, rng))
         log_density, control = _densities(cover, chart, position)
         log_magnitude, direction = integrand(position)
         log_weights.append(log_magnitude - log_density + log_part)
+        log_values.append(log_magnitude)
         directions.append(direction)
         units += [unit] * whole_box
         log_fitted.append(log_of(control) + np.minimum(log_density, 1e300))
@@ -83,6 +90,11 @@ def integrate_batch(
     value, error = _mean_with_error(sums)
     if not whole_box:
         error = np.hypot(error, _beyond_largest(np.exp(log_weight.ravel() - scale) / scrambles))
+    fitted, unresolved = np.concatenate(log_fitted), 0.0
+    if cover.has_net and log_scale > -np.inf:
+        lost = _lost_on_ridge(np.concatenate(log_values) - scale, fitted, normalised(log_weight.ravel()))
+        # Such points come from the safety net, so they are counted as a share of its points.
+        unresolved = float(lost @ np.tile(np.exp(log_part), scrambles)) / scrambles / NET_SHARE
     return Batch(
         log_scale,
         value,
@@ -91,8 +103,18 @@ def integrate_batch(
         np.tile(leaf, scrambles),
         np.repeat(np.arange(scrambles), len(leaf)),
         log_weight.ravel() - np.log(scrambles),
-        np.concatenate(log_fitted),
+        fitted,
+        unresolved if unresolved > _LEAST_UNRESOLVED else 0.0,
     )
+
+
+def _lost_on_ridge(log_density: Array, log_fitted: Array, weight: Array) -> Array:
+    """Points where the surrogate is denser than nearly all the mass seen, and the integrand is far lower.
+
+    Down a funnel's neck the charts keep its width but miss its centre, so such mass is misplaced, not absent.
+    """
+    level = np.quantile(log_density, 0.95, weights=weight, method="inverted_cdf")
+    return np.asarray((log_fitted > level) & (log_density < log_fitted - 3) & (log_density > -np.inf))
 
 
 def _densities(cover: Cover, chart: Array, position: Array) -> tuple[Array, Array]:

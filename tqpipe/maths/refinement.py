@@ -32,7 +32,8 @@ class Refined:
 class _History:
     """The sampler's draws and every round's points, as one sample from the sum of their densities."""
 
-    def __init__(self, draws: Cloud) -> None:
+    def __init__(self, draws: Cloud, log_mass: float) -> None:
+        self.log_mass = log_mass
         self.position, self.log_target = draws.position, draws.log_target
         # The draws may be correlated or plain wrong, so they count for less than their number.
         self.log_draws = np.log(0.5 * draws.effective_size)
@@ -68,7 +69,9 @@ class _History:
         log_mass = float(log_sum(self.log_target[fresh] - self.log_proposed[fresh]))
         if log_mass == -np.inf:
             log_mass = float(self.log_target.max())
-        source = np.logaddexp(self.log_proposed, self.log_draws + self.log_target - log_mass)
+        # The draws stand only for the mass that was known when they were made.
+        covered = np.where(np.arange(len(self.position)) < self.n_draws, min(log_mass, self.log_mass), log_mass)
+        source = np.logaddexp(self.log_proposed, self.log_draws + self.log_target - covered)
         return Cloud(self.position, self.log_target, source - self.log_copies, probed=True), log_mass
 
 
@@ -85,11 +88,13 @@ def refine_charts(
     scout: bool,
     bend: bool = True,
     resample_above: float = np.inf,
+    overtime: int = 0,
 ) -> Refined:
     """Spend at most `calls`; about half of them if nothing new turns up and the charts settle at once.
 
     `known` holds the positions and log targets of all points so far, from which scouting takes leads.
     If the charts' misfit at the draws exceeds `resample_above`, the draws are first tempered onwards.
+    Up to `overtime` more calls go on rounds that are still finding mass.
     """
     spread = draws.flattened(10 * space.ndim + 20)
     if calls > 800 * space.ndim and spread.misfit(fitted.log_density(spread.position))[0] > resample_above:
@@ -102,14 +107,17 @@ def refine_charts(
     log_mass = log_mass if np.isfinite(log_mass) else float(draws.log_target.max())
     seeker = Scout(fitted, log_mass, log_target, space, rng)
     if scout:
-        seeker.explore(*known, int(_SCOUT_SHARE * calls), int(_MOST_SCOUT_SHARE * calls))
-    history, cloud = _History(draws), draws
+        seeker.summit(*known, int(_SCOUT_SHARE * calls))
+        seeker.explore(*known, *(int(share * calls) - seeker.spent // 2 for share in (_SCOUT_SHARE, _MOST_SCOUT_SHARE)))
+    history, cloud = _History(draws, log_mass), draws
     if rounds:
         size = (calls - seeker.spent) // rounds
     else:
         size = min(int(_ROUND_SHARE * calls), max(1000, calls // 24, 3 * space.ndim**2))
-    done, calm, searches, misfit = 0, 0, 0, np.inf
-    while done < (rounds or _MOST_ROUNDS) and 0 < size <= calls - seeker.spent and (rounds or calm < 2):
+    done, calm, searches, misfit, rising = 0, 0, 0, np.inf, False
+    while done < (rounds or _MOST_ROUNDS) and (rounds or calm < 2):
+        if not 0 < size <= calls + overtime * rising - seeker.spent:
+            break
         proposal = Cover.around(seeker.fitted, space, evenness=0.6).mixture
         position = draw(proposal, size, space.ndim, rng)
         values = seeker.evaluate(position)
@@ -120,13 +128,14 @@ def refine_charts(
         before = cloud.misfit(seeker.fitted.log_density(cloud.position))[0]
         # A new search is costly, so it needs a poor fit, and more points than the last one had.
         effort: Effort = "polish"
-        if done >= 1.6 * searches and before > (3e-4 if done == 2 else 0.1 if done < 4 else 0.01):
+        due = done >= 1.6 * searches or (rising and before > 0.3)
+        if due and before > (3e-4 if done == 2 else 0.1 if done < 4 else 0.01):
             effort, searches = "search" if bend else "affine", done
         seeker.fitted = refit(seeker.fitted, cloud, space, rng, effort)
         misfit = cloud.misfit(seeker.fitted.log_density(cloud.position))[0]
         seeker.log_mass, found = log_mass, seeker.found
         if scout and done == 2:
-            spare = calls - seeker.spent
+            spare = max(calls - seeker.spent, 0)
             if count_modes(seeker.fitted, cloud) > 2 - bool(found):
                 # Among many modes, a missed one is the likeliest error, and sharper charts show it better.
                 seeker.explore(position, values, spare // 2, 2 * spare // 3, probe=0.8)
@@ -142,6 +151,7 @@ def refine_charts(
         "modes": modes,
         "rounds": done,
         "misfit": float(misfit),
+        "still_rising": bool(rising and done > 2),
         "climbs": seeker.climbs,
         "peaks_found": seeker.found,
         "found_by_luck": bool(seeker.found_by_luck and modes > 1),

@@ -44,6 +44,17 @@ class Scout:
         self._probes = 0
         self._typical = chdtri(space.ndim, 1e-3)
 
+    def summit(self, position: Array, log_target: Array, calls: int) -> None:
+        """Climb from the best point to the very top, since a sampler can stall far down a curved ridge."""
+        best, ndim, start = [int(np.argmax(log_target))], self.space.ndim, self.spent
+        z = self.space.to_normal(position[best])
+        height = float((log_target[best] + self.log_stretch(z))[0])
+        steps = min(calls // (2 * ndim + 8), 60 + 10 * ndim)
+        climbs = [climb(z[0], height, lambda *_: False, steps, patience=10)] * (steps > ndim)
+        for peak in self._run(climbs, start + calls):
+            if peak:
+                self._adopt(peak, start + calls)
+
     def explore(
         self, position: Array, log_target: Array, calls: int, most_calls: int, probe: float = 0.5
     ) -> None:
@@ -67,7 +78,8 @@ class Scout:
             if not starts or climbs - last_find > _PATIENCE:
                 break
             before = self.spent
-            peaks = self._run([climb(z, height, self._familiar) for z, height in starts], start + most_calls)
+            routines = [climb(z, height, self._familiar, 30 + 5 * ndim) for z, height in starts]
+            peaks = self._run(routines, start + most_calls)
             cost, climbs = max((self.spent - before) / len(starts), ndim + 2), climbs + len(starts)
             for peak in sorted(filter(None, peaks), key=lambda peak: -peak.height):
                 if self._adopt(peak, start + most_calls):

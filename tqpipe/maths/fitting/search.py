@@ -42,10 +42,12 @@ def best_charts(
     entrants += [pieces] * (len(pieces.charts) > 1)
     if bend:
         rough = _divergence(field[0], test) > 0.02 and space.ndim > 1
-        groups = [starts.triangular_charts(frame, seen, rough) for frame in frames]
+        sparse = plain[0].size + space.ndim > room
+        groups = [starts.triangular_charts(frame, seen, rough, sparse) for frame in frames]
         if rough and space.ndim <= starts.MOST_DENSE_AXES:
             groups.append(starts.rotated_charts(frames[0], seen, rng))
-        charts = [_ranked_charts(group, test)[0] for group in groups]
+        groups = [[chart for chart in group if chart.size <= room] for group in groups]
+        charts = [_ranked_charts(group, test)[0] for group in groups if group]
         charts = [_skewed(chart, space) if chart.size + 6 * space.ndim <= room else chart for chart in charts]
         if space.ndim > 1:
             charts += _ranked_charts([starts.radial_chart(chart, seen) for chart in plain], test)[:1]

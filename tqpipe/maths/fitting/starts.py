@@ -100,14 +100,14 @@ def radial_chart(chart: Chart, cloud: Cloud) -> Chart:
     )
 
 
-def triangular_charts(frame: Unbox, cloud: Cloud, thorough: bool) -> list[Chart]:
+def triangular_charts(frame: Unbox, cloud: Cloud, thorough: bool, sparse: bool) -> list[Chart]:
     """Each axis regressed on the earlier ones; if `thorough`, also in the user's order and its reverse."""
     points = frame.forward(cloud.position.T)[0]
     mean, covariance = moments(points, cloud.weight)
     matrix = np.diag(np.diag(covariance) ** -0.5)
     declared = tuple(range(len(mean)))
     orders = [tuple(_parents_first(matrix @ (points - mean[:, None]), cloud.weight))]
-    if len(mean) > MOST_DENSE_AXES:
+    if sparse or len(mean) > MOST_DENSE_AXES:
         # So many linear coefficients are mostly noise, and cannot be polished: also try selecting them.
         return [
             _regressed(frame, points, cloud.weight, matrix[list(orders[0])], False, dense)
@@ -240,7 +240,7 @@ def _regress_in_turn(v: Array, weight: Array, dense: bool) -> Triangular:
         )
         terms += [np.insert(mean_terms, 0, axis, axis=1), np.insert(scale_terms, 0, ndim + axis, axis=1)]
         coefficients += [-factor * mean[linear + 1 :], -scale[1:]]
-    free = np.tri(ndim, dtype=bool) if ndim <= MOST_DENSE_AXES else np.eye(ndim, dtype=bool)
+    free = np.tri(ndim, dtype=bool) if dense and ndim <= MOST_DENSE_AXES else np.eye(ndim, dtype=bool)
     return Triangular(lower, offset, free, np.concatenate(terms), np.concatenate(coefficients))
 
 
