@@ -46,7 +46,7 @@ class ActiveRefine(Stage):
 
     @staticmethod
     def default_calls(remaining: int, ndim: int) -> int:
-        """The most that refining charts may take; a sound surrogate needs about half of it."""
+        """The allowance for refining charts; a sound surrogate needs about half of it."""
         return int(0.65 * min(remaining, np.sqrt(remaining * max(50_000, 5_000 * ndim))))
 
     def run(self, dataset: xr.Dataset, context: Context) -> xr.Dataset:

@@ -121,7 +121,7 @@ def unfinished_search(run: Run) -> str | None:
             "missed. Raise budget, narrow the prior, or give samples= that visit every mode."
         )
     if search.get("still_rising"):
-        return "Refinement was still finding more mass when its calls ran out, so log Z may be low. Raise budget."
+        return "Refinement was still finding more mass when it ended, so log Z may be low. Raise budget."
     own_draws = sampler.get("backend") != "given"
     if own_draws and search.get("climbs", 0) < 12 and sampler.get("calls", np.inf) < 90 * ndim:
         return (

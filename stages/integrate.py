@@ -26,7 +26,7 @@ _GP_WARNING = (
 )
 _RIDGE_NOTE = (
     "The charts lose track of a narrowing ridge, such as a funnel's neck, so log Z may be a little low. The "
-    "error allows for that, and more calls to Integrate will not reduce it. A non-centred form of the model would."
+    "error allows for that. More calls to Integrate will not reduce it; a non-centred parameterisation would."
 )
 
 
@@ -85,11 +85,15 @@ class Integrate(Stage):
                 # Sobol errors fall faster than this forecast, so large steps are taken in stages.
                 size = int(np.clip(np.nan_to_num(wanted, nan=left), least, min(left, 32 * used)))
                 guide = dataset = self._add_batch(dataset, cover, forest, size, context)
-                if dataset.attrs["log_z_err"] <= max(target, 1.1 * unresolved_share(dataset.attrs["batches"])):
+                if dataset.attrs["log_z_err"] <= max(
+                    target, 1.1 * unresolved_share(dataset.attrs["batches"])
+                ):
                     break
         missed = f"The error did not fall to {target:g}."
         if unresolved_share(dataset.attrs["batches"]) < target:
-            missed = f"The budget ran out before the error fell to {target:g}. Raise budget, or extend the result."
+            missed = (
+                f"The budget ran out before the error fell to {target:g}. Raise budget, or extend the result."
+            )
         return with_remarks(dataset, notes=[] if dataset.attrs["log_z_err"] <= target else [missed])
 
     def _add_batch(

@@ -60,6 +60,39 @@ def test_imperfect_samples_are_repaired(kind):
     assert_right(result, case.log_z, 0.002)
 
 
+def test_a_chain_stalled_far_down_a_curved_ridge_is_left_behind():
+    case = CASES["banana-10d"]
+    stalled = np.tile([4.0, 16.0], 5) + 0.05 * np.random.default_rng(0).standard_normal((500, 10))
+    assert_right(tq.evidence(case.problem(), 30_000, seed=0, samples=stalled), case.log_z, 0.005)
+
+
+@pytest.mark.parametrize(
+    ("order", "sign"),
+    [([3, 4, 5, 0, 1, 2], 1), ([1, 0, 3, 2, 5, 4], 1), (range(6), [1, -1, 1, 1, -1, 1])],
+    ids=["swapped blocks", "swapped neighbours", "flipped signs"],
+)
+def test_a_mirror_image_that_no_sample_visits_is_found(order, sign):
+    centre = np.array([0.3, -0.5, 0.8, -0.7, 0.6, 0.1])
+    peaks = [stats.multivariate_normal(mean, 1e-4) for mean in (centre, centre[list(order)] * sign)]
+
+    def log_likelihood(x):  # The floor leaves no slope to climb.
+        return np.log(sum(peak.pdf(x) for peak in peaks) + 1e-12).reshape(len(x))
+
+    mirrored = tq.Problem(log_likelihood, dict.fromkeys("abcdef", (-1, 1)), vectorized=True)
+    result = tq.evidence(mirrored, 8000, seed=0, samples=peaks[0].rvs(500, random_state=0))
+    assert_right(result, math.log(2 / 2**6), 0.005)
+
+
+def test_the_error_allows_for_a_funnels_neck_and_more_calls_do_not_hide_it():
+    case = CASES["schools-centred"]
+    draws = case.draws(2000, 0)
+    result = tq.evidence(case.problem(), 12_000, seed=0, samples=draws[draws[:, 1] > 0.5])
+    longer = result.extend(case.problem(), 100_000)
+    assert abs(longer.log_z - case.log_z) < 2 * longer.log_z_err < 0.1
+    assert longer.log_z_err > 0.5 * result.log_z_err
+    assert sum("narrowing ridge" in note for note in longer.notes) == 1
+
+
 def test_periodic_mode_across_the_seam():
     phase = tq.Problem(lambda x: 30 * np.cos(x[0]), {"phase": (0, 2 * math.pi)}, periodic=["phase"])
     result = tq.evidence(phase, 3000, seed=0)
@@ -87,10 +120,10 @@ def test_data_far_in_the_priors_tail():
     assert_right(tq.evidence(model, 4000, seed=0), stats.norm.logpdf(30, 0, math.hypot(1, 0.1)), 1e-3)
 
 
-@pytest.mark.parametrize("offset", [-1e7, 1e7])
-def test_an_offset_moves_log_z_by_just_that(offset):
-    plain = tq.evidence(problem(), 3000, seed=0)
-    moved = tq.evidence(problem(lambda x: logistic(x) + offset), 3000, seed=0)
+@pytest.mark.parametrize(("offset", "seed"), [(-1e7, 0), (1e7, 0), (-1e7, 1), (1e7, 2)])
+def test_an_offset_moves_log_z_by_just_that(offset, seed):
+    plain = tq.evidence(problem(), 3000, seed=seed)
+    moved = tq.evidence(problem(lambda x: logistic(x) + offset), 3000, seed=seed)
     assert moved.log_z - offset == pytest.approx(plain.log_z, abs=1e-6)
 
 

@@ -55,6 +55,15 @@ def test_starved_budget_is_flagged(name):
     assert "Raise budget" in warnings_of(CASES[name].problem(), 1000)
 
 
+def test_refinement_cut_short_while_finding_mass_is_flagged():
+    case = CASES["banana-10d"]
+    stalled = np.tile([2.0, 4.0], 5) + 0.05 * np.random.default_rng(0).standard_normal((500, 10))
+    refine = tq.ActiveRefine(calls=1500, rounds=3, scout=False)
+    stages = tq.Sampler(samples=stalled), tq.TreeBuild(), refine, tq.Integrate(), tq.Diagnose()
+    result = tq.Recipe(*stages, budget=4000).run(case.problem(), seed=0)
+    assert any("still finding more mass" in warning for warning in result.warnings)
+
+
 def test_stuck_chain_is_flagged():
     samples = np.repeat(np.random.default_rng(0).standard_normal((4, 2)), 100, axis=0)
     assert "stuck" in warnings_of(tq.Problem(bell, BOX, vectorized=True), samples=samples)

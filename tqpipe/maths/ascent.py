@@ -17,6 +17,8 @@ Asks = Generator[Array, Array, T]
 
 _LONGEST_STEP = 2.5
 _PROBE = 0.003
+# Smaller gains are ignored, so that a constant added to the heights does not change the path.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,12 @@ class Peak:
 def climb(
     point: Array, height: float, familiar: Callable[[Array, float], bool], steps: int, patience: int = 2
 ) -> Asks[Peak | None]:
-    """Quasi-Newton ascent, until `patience` steps in a row gain little. None on reaching a `familiar` point."""
+    """Quasi-Newton ascent, until `patience` steps in a row gain little. None at a `familiar` point."""
     ndim = len(point)
     axes: Array = 0.03 * np.eye(ndim)
     step: Array = np.zeros(ndim)
     old_slope: Array = np.zeros(ndim)
-    stalls = 0
+    stalls = failures = 0
     for iteration in range(steps):
         rise = (yield point + _PROBE * axes.T) - height
         slope = np.linalg.solve(axes.T, np.where(np.isfinite(rise), rise, 0.0) / _PROBE)
@@ -59,10 +61,11 @@ def climb(
         point, height, old_slope = point + step, height + gain, slope
         if familiar(point, height):
             return None
-        if gain == 0:
+        failures = failures + 1 if gain == 0 else 0
+        if failures:
             axes = 0.1 * axes  # The differences may have been too coarse.
         stalls = stalls + 1 if gain < 0.01 else 0
-        if stalls == patience:
+        if stalls == patience or failures == 2:
             break
     return Peak(point, height, axes)
 
@@ -85,7 +88,7 @@ def _line_search(point: Array, height: float, direction: Array, rate: float) -> 
     length, best, best_gain = min(1.0, longest), 0.0, 0.0
     for _ in range(6):
         gain = float((yield (point + length * direction)[None])[0]) - height
-        if gain > best_gain:
+        if gain > best_gain + _ROUNDING:
             best, best_gain = length, gain
         elif best:
             break

@@ -70,7 +70,9 @@ class _History:
         if log_mass == -np.inf:
             log_mass = float(self.log_target.max())
         # The draws stand only for the mass that was known when they were made.
-        covered = np.where(np.arange(len(self.position)) < self.n_draws, min(log_mass, self.log_mass), log_mass)
+        covered = np.where(
+            np.arange(len(self.position)) < self.n_draws, min(log_mass, self.log_mass), log_mass
+        )
         source = np.logaddexp(self.log_proposed, self.log_draws + self.log_target - covered)
         return Cloud(self.position, self.log_target, source - self.log_copies, probed=True), log_mass
 
@@ -108,7 +110,9 @@ def refine_charts(
     seeker = Scout(fitted, log_mass, log_target, space, rng)
     if scout:
         seeker.summit(*known, int(_SCOUT_SHARE * calls))
-        seeker.explore(*known, *(int(share * calls) - seeker.spent // 2 for share in (_SCOUT_SHARE, _MOST_SCOUT_SHARE)))
+        seeker.explore(
+            *known, *(int(share * calls) - seeker.spent // 2 for share in (_SCOUT_SHARE, _MOST_SCOUT_SHARE))
+        )
     history, cloud = _History(draws, log_mass), draws
     if rounds:
         size = (calls - seeker.spent) // rounds

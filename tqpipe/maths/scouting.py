@@ -11,6 +11,7 @@ from tqpipe.maths.charts.layers import Unbox
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.fitting.starts import affine_chart
 from tqpipe.maths.sobol import sobol_points
+from tqpipe.maths.symmetries import Mirrors, likely_mirrors
 from tqpipe.problem.space import LOG_ROOT_TWO_PI, Space
 
 # How far, in log units, the integrand must exceed the surrogate to count as unexplained.
@@ -42,6 +43,8 @@ class Scout:
         self.spent = self.climbs = self.found = 0
         self.still_finding = self.found_by_luck = False
         self._probes = 0
+        self._mirrors: Mirrors | None = None
+        self._images = np.empty((0, space.ndim))
         self._typical = chdtri(space.ndim, 1e-3)
 
     def summit(self, position: Array, log_target: Array, calls: int) -> None:
@@ -73,6 +76,7 @@ class Scout:
         while (left := min(horizon, most_calls) - (self.spent - start)) > 4 * (ndim + 2):
             if searched < len(self.fitted.charts) and probe:
                 searched = len(self.fitted.charts)
+                leads.add(self._mirrored(left // 5))
                 leads.add(self._echoes(left // 8))
             starts = leads.take(int(np.clip(left / cost / 2, 1, max(4, min(climbs, 32)))), probe > 0)
             if not starts or climbs - last_find > _PATIENCE:
@@ -145,7 +149,9 @@ class Scout:
         self.log_mass = float(np.logaddexp(self.log_mass, peak.log_mass))
         noticeable = peak.log_mass > self.log_mass - 7
         self.found += noticeable
-        self.found_by_luck |= noticeable and not nested and self._newest_basin() * self._probes < 15
+        with np.errstate(over="ignore", invalid="ignore"):
+            foreseen = nested or any(np.sum(chart.to_normal(self._images)[0] ** 2, axis=0) < self._typical)
+        self.found_by_luck |= noticeable and not foreseen and self._newest_basin() * self._probes < 15
         return noticeable
 
     def _newest_basin(self) -> float:
@@ -155,10 +161,32 @@ class Scout:
         )
         return float(np.mean(shares[-1] > 0.5))
 
+    def _centres(self) -> Array:
+        origin = np.zeros((self.space.ndim, 1))
+        return np.concatenate([chart.from_normal(origin) for chart in self.fitted.charts])
+
+    def _mirrored(self, most: int) -> Array:
+        """Uncharted images of the centres, under those symmetries that hold at the heaviest one."""
+        centres = self.space.to_normal(self._centres())
+        if self._mirrors is None:
+            mirrors, z = (
+                likely_mirrors(self.space.ndim, most, self.rng),
+                centres[[np.argmax(self.fitted.log_weights)]],
+            )
+            heights = self._heights(np.concatenate([z, mirrors.images(z)]))
+            self._mirrors = mirrors[heights[1:] > heights[0] - self._typical / 2]
+        images = self.space.from_normal(self._mirrors.images(centres))
+        with np.errstate(over="ignore", invalid="ignore"):
+            distances = [np.sum(chart.to_normal(images)[0] ** 2, axis=0) for chart in self.fitted.charts]
+        images = self.rng.permutation(images[~np.any(np.array(distances) < self._typical, axis=0)])[
+            : most // 4
+        ]
+        self._images = np.concatenate([self._images, images])
+        return images
+
     def _echoes(self, most: int) -> Array:
         """Where more modes would be, if they repeat: at centres moved by the differences between centres."""
-        centre = np.zeros((self.space.ndim, 1))
-        centres = np.concatenate([chart.from_normal(centre) for chart in self.fitted.charts])
+        centres = self._centres()
         a, b, c = self.rng.integers(len(centres), size=(3, 4 * most))
         length = self.rng.choice([0.5, 1.0, 1.0, 2.0], size=(len(a), 1))
         echoes = np.unique((centres[a] + length * (centres[b] - centres[c]))[b != c], axis=0)

@@ -22,11 +22,12 @@ CASES = [
     "schools-non-centred",
     "cusp-3d",
     "ball-3d",
+    "walls-6d",
 ]
 
 
 def runs(plan: Plan) -> list[Run]:
-    return plan.grid(CASES, VARIANTS, "draws", None, 5)
+    return plan.grid(CASES, VARIANTS, "draws", None, 10)
 
 
 def page(rows: Rows) -> Page:
@@ -39,7 +40,9 @@ def page(rows: Rows) -> Page:
         "Ablation",
         [
             "RMS error of log Z from 2,000 exact draws and 12,000 calls, with one part changed at a time. "
-            "An RMS over five runs is itself uncertain by about a third, so trust the mean more than a cell.",
+            "An RMS over ten runs is uncertain by about a quarter, so trust the mean more than a cell. "
+            "The tree splits only where held-out points approve, which here is mostly at the hard walls; "
+            "elsewhere *No tree* differs from the default only in its random numbers.",
             table(
                 ["Variant", "Change", "Error / default's, geometric mean", "Runs a problem"],
                 [

@@ -35,7 +35,7 @@ def equal_budget(rows: Rows, name: str) -> int | None:
 def runs(plan: Plan) -> list[Run]:
     cases = REAL + SYNTHETIC
     grids = [
-        plan.grid(REAL, ["nautilus", "dynesty"], "nothing", 0, 3),
+        plan.grid(REAL, ["nautilus", "dynesty"], "nothing", 0, 6),
         plan.grid(SYNTHETIC, ["nautilus", "dynesty"], "nothing", 0, 1),
         plan.grid(REAL, ["nautilus-discard"], "nothing", 0, 1),
         plan.grid([*REAL, "banana-2d"], ["ultranest"], "nothing", 0, 2),
@@ -47,7 +47,7 @@ def runs(plan: Plan) -> list[Run]:
     ]
     for name in cases:
         if budget := equal_budget(plan.rows, name):
-            grids.append(plan.grid([name], ["tqpipe"], "nothing", budget, 8))
+            grids.append(plan.grid([name], ["tqpipe"], "nothing", budget, 20))
     return [run for grid in grids for run in grid]
 
 

@@ -24,11 +24,7 @@ GROUPS = {"table": "Problems with a target", "awkward": "Awkward problems"}
 
 
 def runs(plan: Plan) -> list[Run]:
-    return [
-        *plan.grid(names("table"), ["tqpipe"], "draws", None, 20),
-        *plan.grid(names("awkward"), ["tqpipe"], "draws", None, 10),
-        *plan.grid(names(*GROUPS), ["bridge", "bridge-warp3"], "draws", None, 20),
-    ]
+    return plan.grid(names(*GROUPS), METHODS, "draws", None, 20)
 
 
 def from_draws(rows: Rows, name: str, method: str = "tqpipe") -> Rows:
