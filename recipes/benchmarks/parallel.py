@@ -4,6 +4,7 @@ import math
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -46,23 +47,40 @@ def timed(function: Callable[[Array], float], **options: Any) -> tuple[tq.Result
         return result, time.perf_counter() - started
 
 
+def repeat(loops: int, calls: int) -> None:
+    for _ in range(calls):
+        busy(loops, [0.0], np.zeros(1))
+
+
+def bare_speed_up(loops: int, calls: int = 1000, turns: int = 4) -> float:
+    """One process against two, in turns, so that a drift in the machine's speed cancels."""
+    seconds = {1: 0.0, 2: 0.0}
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(repeat, [loops] * 2, [10] * 2))
+        for width in [1, 2] * turns:
+            started = time.perf_counter()
+            list(pool.map(repeat, [loops] * width, [calls // width] * width))
+            seconds[width] += time.perf_counter() - started
+    return seconds[1] / seconds[2]
+
+
 @click.group()
 def main() -> None:
     """Measure parallel runs. Leave the machine otherwise idle."""
 
 
 @main.command()
-@click.option("--budget", default=15_000)
-@click.option("--sampler", "samplers", multiple=True, default=["tempered"], type=click.Choice(SAMPLERS))
+@click.option("--budget", "budgets", multiple=True, default=[15_000, 50_000])
+@click.option("--sampler", default="tempered", type=click.Choice(SAMPLERS))
 @click.option("--output", default="docs/results/parallel-local.md", type=Path)
-def local(budget: int, samplers: tuple[str, ...], output: Path) -> None:
+def local(budgets: tuple[int, ...], sampler: str, output: Path) -> None:
     """A likelihood of 5 ms of arithmetic, serially and on two workers."""
     spent = [0.0]
     for _ in range(50):
         busy(100_000, spent, np.zeros(1))
     loops = int(100_000 * 0.005 / (spent[0] / 50))
     rows = []
-    for sampler in samplers:
+    for budget in budgets:
         timed(bell, budget=4000, sampler=sampler)  # Imports and compiles.
         spent[0] = 0.0
         serial, alone = timed(partial(busy, loops, spent), budget=budget, sampler=sampler)
@@ -76,22 +94,31 @@ def local(budget: int, samplers: tuple[str, ...], output: Path) -> None:
                 "tqpipe's own time": f"{alone / spent[0] - 1:.1%}",
                 "2 workers": f"{together:.1f} s",
                 "Speed-up": f"{alone / together:.2f}×",
+                "Bare pool's speed-up": f"{bare_speed_up(loops):.2f}×",
                 "Same log Z": "yes" if serial.log_z == pooled.log_z else "NO",
             }
         )
     about = (
         "Whole runs on a 5-D Gaussian, with the cache and journal on. tqpipe's own time is all that is spent "
-        "outside the likelihood, relative to the time inside it. Starting the workers is included."
+        "outside the likelihood, relative to the time inside it. Starting the workers is included. "
+        "The bare pool is two running processes, each given half of the same arithmetic at once: what the "
+        "machine allows. On shared cores either speed-up varies by about a tenth from run to run."
     )
     write_table(output, "Local workers", about, rows)
 
 
 @main.command()
 @click.option("--budget", default=12_000)
-@click.option("--sleep", default=0.05, help="Seconds that one call takes.")
-@click.option("--workers", "counts", multiple=True, default=[8, 32])
+@click.option(
+    "--row",
+    "settings",
+    type=(int, float),
+    multiple=True,
+    default=[(8, 0.05), (32, 0.05), (32, 0.5)],
+    help="Workers, and the seconds that one call takes.",
+)
 @click.option("--output", default="docs/results/parallel-dask.md", type=Path)
-def dask(budget: int, sleep: float, counts: tuple[int, ...], output: Path) -> None:
+def dask(budget: int, settings: tuple[tuple[int, float], ...], output: Path) -> None:
     """A sleeping likelihood on a scheduler and worker processes of this machine."""
     from distributed import Client, LocalCluster
 
@@ -101,7 +128,7 @@ def dask(budget: int, sleep: float, counts: tuple[int, ...], output: Path) -> No
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     }
     rows = []
-    for workers in counts:
+    for workers, sleep in settings:
         with (
             LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=0, **loopback) as cluster,
             Client(cluster) as client,
@@ -121,6 +148,7 @@ def dask(budget: int, sleep: float, counts: tuple[int, ...], output: Path) -> No
         rows.append(
             {
                 "Workers": str(workers),
+                "One call": f"{sleep} s",
                 "Whole run": f"{seconds:.1f} s",
                 "Efficiency": f"{result.n_calls * sleep / workers / seconds:.0%}",
                 "Efficiency in one long batch": f"{len(position) * sleep / workers / batch:.0%}",
@@ -129,7 +157,7 @@ def dask(budget: int, sleep: float, counts: tuple[int, ...], output: Path) -> No
             }
         )
     about = (
-        f"The default recipe on a 5-D Gaussian, with {budget:,} calls that sleep for {sleep} s. Efficiency "
+        f"The default recipe on a 5-D Gaussian, with {budget:,} calls that sleep. Efficiency "
         f"is the share of the workers' time spent in the likelihood. {own:.1f} s of each run is tqpipe's own "
         "maths, during which the workers wait. The scheduler, workers and client share this machine's cores."
     )

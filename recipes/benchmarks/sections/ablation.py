@@ -27,7 +27,7 @@ CASES = [
 
 
 def runs(plan: Plan) -> list[Run]:
-    return plan.grid(CASES, VARIANTS, "draws", None, 10)
+    return plan.grid(CASES, VARIANTS, "draws", None, 20)
 
 
 def page(rows: Rows) -> Page:
@@ -40,7 +40,7 @@ def page(rows: Rows) -> Page:
         "Ablation",
         [
             "RMS error of log Z from 2,000 exact draws and 12,000 calls, with one part changed at a time. "
-            "An RMS over ten runs is uncertain by about a quarter, so trust the mean more than a cell. "
+            "An RMS over 20 runs is uncertain by a sixth or more, so trust the mean more than a cell. "
             "The tree splits only where held-out points approve, which here is mostly at the hard walls; "
             "elsewhere *No tree* differs from the default only in its random numbers.",
             table(
