@@ -119,8 +119,9 @@ class Integrate(Stage):
             drawn.append(points.x)
             return points.log_target, context.problem.directions(points.values)
 
-        shares = dataset["leaf_share"].values
-        batch = integrate_batch(cover, forest, shares, integrand, calls, context.rng, self.rule == "sobol")
+        shares, peak = dataset["leaf_share"].values, float(dataset["log_target"].max())
+        sobol = self.rule == "sobol"
+        batch = integrate_batch(cover, forest, shares, integrand, calls, context.rng, sobol, peak)
         dataset = with_batch(dataset, batch, np.concatenate(drawn), evaluator.n_calls, context.problem)
         return with_remarks(dataset, notes=[_RIDGE_NOTE] * bool(batch.unresolved > batch.error.max()))
 

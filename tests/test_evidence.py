@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.integrate import quad
 
 import tqpipe as tq
 from recipes.benchmarks.cases.traps import make_samples
@@ -91,6 +92,20 @@ def test_the_error_allows_for_a_funnels_neck_and_more_calls_do_not_hide_it():
     assert abs(longer.log_z - case.log_z) < 2 * longer.log_z_err < 0.1
     assert longer.log_z_err > 0.5 * result.log_z_err
     assert sum("narrowing ridge" in note for note in longer.notes) == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_wall_is_not_taken_for_a_neck(seed):
+    data = np.array([1.2, 0.3, 2.4, 1.9, 0.8])
+    problem = tq.Problem(
+        lambda x: stats.norm.logpdf(data, x[:, :1], x[:, 1:]).sum(axis=1),
+        {"mean": stats.norm(0, 5), "width": (0.1, 10)},
+        vectorized=True,
+    )
+    exact = quad(lambda width: stats.multivariate_normal(cov=width**2 * np.eye(5) + 25).pdf(data), 0.1, 10)
+    result = tq.evidence(problem, 4000, seed=seed)
+    assert_right(result, math.log(exact[0] / 9.9), 1e-3)
+    assert result.log_z_err < 1e-3 and not result.notes
 
 
 def test_periodic_mode_across_the_seam():

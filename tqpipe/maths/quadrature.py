@@ -47,8 +47,12 @@ def integrate_batch(
     calls: int,
     rng: np.random.Generator,
     scrambled: bool = True,
+    log_peak: float = np.inf,
 ) -> Batch:
-    """Needs at least two calls a leaf. `log_weight` is each point's part in the integral of the magnitude."""
+    """Needs at least two calls a leaf. `log_weight` is each point's part in the integral of the magnitude.
+
+    `log_peak` is the highest log magnitude met so far, which limits what can hide between the points.
+    """
     scrambles = min(SCRAMBLES, calls // len(leaf_share))
     counts = sobol_counts(leaf_share, calls // scrambles)
     leaf = np.repeat(np.arange(len(counts)), counts)
@@ -92,9 +96,13 @@ def integrate_batch(
         error = np.hypot(error, _beyond_largest(np.exp(log_weight.ravel() - scale) / scrambles))
     fitted, unresolved = np.concatenate(log_fitted), 0.0
     if cover.has_net and log_scale > -np.inf:
-        lost = _lost_on_ridge(np.concatenate(log_values) - scale, fitted, normalised(log_weight.ravel()))
-        # Such points come from the safety net, so they are counted as a share of its points.
-        unresolved = float(lost @ np.tile(np.exp(log_part), scrambles)) / scrambles / NET_SHARE
+        unresolved = _unresolved(
+            np.concatenate(log_values) - scale,
+            fitted,
+            log_weight.ravel() - np.log(scrambles) - scale,
+            np.tile(np.exp(log_part), scrambles) / scrambles,
+            log_peak - scale,
+        )
     return Batch(
         log_scale,
         value,
@@ -104,17 +112,26 @@ def integrate_batch(
         np.repeat(np.arange(scrambles), len(leaf)),
         log_weight.ravel() - np.log(scrambles),
         fitted,
-        unresolved if unresolved > _LEAST_UNRESOLVED else 0.0,
+        unresolved,
     )
 
 
-def _lost_on_ridge(log_density: Array, log_fitted: Array, weight: Array) -> Array:
-    """Points where the surrogate is denser than nearly all the mass seen, and the integrand is far lower.
+def _unresolved(log_f: Array, log_fitted: Array, log_weight: Array, share: Array, log_peak: float) -> float:
+    """The share of the mass that may lie on a ridge too narrow for any point to hit; f integrates to one.
 
-    Down a funnel's neck the charts keep its width but miss its centre, so such mass is misplaced, not absent.
+    Down a funnel's neck the charts keep its width but miss its centre. There the surrogate is denser than
+    nearly all the mass seen while f is far lower, and the mass is misplaced, not absent.
     """
-    level = np.quantile(log_density, 0.95, weights=weight, method="inverted_cdf")
-    return np.asarray((log_fitted > level) & (log_density < log_fitted - 3) & (log_density > -np.inf))
+    level = np.quantile(log_f, 0.95, weights=normalised(log_weight), method="inverted_cdf")
+    lost = (log_fitted > level) & (log_f < log_fitted - 3) & (log_f > -np.inf)
+    if not lost.any():
+        return 0.0
+    # A steep wall looks the same. But a ridge that all points miss is at most about one point's volume, and
+    # only a neck rises high enough for so little volume to matter.
+    log_most = log_sum(log_weight[lost] - log_f[lost]) - np.log(lost.sum()) + max(log_peak, log_f.max())
+    # Lost points come from the safety net, so they are counted as a share of its points.
+    unresolved = float(min(share[lost].sum() / NET_SHARE, np.exp(min(log_most, 0.0))))
+    return unresolved if unresolved > _LEAST_UNRESOLVED else 0.0
 
 
 def _densities(cover: Cover, chart: Array, position: Array) -> tuple[Array, Array]:

@@ -16,8 +16,8 @@ from tqpipe.problem.space import Space
 _CELLS = 24
 # A chart is out of the running if the known points show mass this much denser than its own.
 _MOST_RATIO = 40.0
-# Errors in a whole box fall faster with more points, so fitted charts must win the pilot by this factor.
-_HANDICAP = 2.0
+# Errors fall fastest with more points in the plain box, so the others must win the pilot by these factors.
+_STRETCHED_HANDICAP, _FITTED_HANDICAP = 1.5, 2.5
 
 
 def best_cover(
@@ -28,22 +28,17 @@ def best_cover(
     if not space.boxed.all() or calls < 96 or not cloud.effective_size:
         return cover
     stretched = Mixture.of([Chart((_fitted_grid(cloud), *Chart.of_prior(space).layers))])
-    rivals = [
-        rival
-        for rival in (Cover.of_prior(space), Cover(stretched, stretched))
-        if _reaches(rival, cloud, cover)
-    ]
+    boxes = [(Cover.of_prior(space), 1.0), (Cover(stretched, stretched), _STRETCHED_HANDICAP)]
+    rivals = [(rival, handicap) for rival, handicap in boxes if _reaches(rival, cloud, cover)]
     if not rivals:
         return cover
     size, scores = 2 ** int(np.log2(calls / (len(rivals) + 1))), []
-    entrants = rivals + [cover] * (size >= 4 * len(cover.mixture.charts))
-    for entrant in entrants:
+    entrants = rivals + [(cover, _FITTED_HANDICAP)] * (size >= 4 * len(cover.mixture.charts))
+    for entrant, handicap in entrants:
         forest = Forest.stumps(len(entrant.mixture.charts), space.ndim)
         pilot = integrate_batch(entrant, forest, volume_shares(entrant, forest), integrand, size, rng)
-        scores.append(
-            pilot.log_scale + np.log(pilot.error + 1e-300).mean() + np.log(_HANDICAP) * entrant.has_net
-        )
-    return entrants[int(np.argmin(scores))]
+        scores.append(pilot.log_scale + np.log(handicap * pilot.error + 1e-300).mean())
+    return entrants[int(np.argmin(scores))][0]
 
 
 def _reaches(rival: Cover, cloud: Cloud, cover: Cover) -> bool:
