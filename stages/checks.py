@@ -134,10 +134,12 @@ def unfinished_search(run: Run) -> str | None:
 def mass_at_the_edge(run: Run) -> str | None:
     prior, weight = run.context.problem.prior, run.dataset["weight"].values
     drawn = draw(run.cover.fitted, 2000, prior.ndim, run.context.rng)
-    scores = prior.to_normal(np.concatenate([run.dataset["position"].values[weight > 0], drawn]))
+    position = np.concatenate([run.dataset["position"].values[weight > 0], drawn])
+    scores, cornered = prior.to_normal(position), prior.corner_depth(position) > 0.72 * prior.deepest
     inside = np.concatenate([weight[weight > 0], (prior.log_density(drawn) > -np.inf) / len(drawn)]) / 2
-    share = inside @ ((scores < -0.85 * prior.reach[0]) | (scores > 0.85 * prior.reach[1]))
-    if share.max() > _MATERIAL / 4:
+    beyond = (scores < -0.85 * prior.reach[0]) | (scores > 0.85 * prior.reach[1])
+    share = inside @ (beyond | (cornered[:, None] & prior.boxed))
+    if share.max() > _MATERIAL / 10:
         return (
             f"The mass reaches the farthest values of {prior.names[np.argmax(share)]!r} that "
             "can be represented, so "

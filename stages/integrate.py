@@ -11,6 +11,7 @@ from tqpipe.arrays import Array, log_of
 from tqpipe.errors import BudgetError, SettingError
 from tqpipe.maths.cover import Cover
 from tqpipe.maths.leaves import in_cubes, on_cubes
+from tqpipe.maths.necks import log_stretch
 from tqpipe.maths.quadrature import Batch, integrate_batch
 from tqpipe.maths.trees.forest import Forest
 from tqpipe.maths.trees.rules import integrate_leaves
@@ -119,8 +120,8 @@ class Integrate(Stage):
             drawn.append(points.x)
             return points.log_target, context.problem.directions(points.values)
 
-        shares, peak = dataset["leaf_share"].values, float(dataset["log_target"].max())
-        sobol = self.rule == "sobol"
+        shares, sobol = dataset["leaf_share"].values, self.rule == "sobol"
+        peak = float(np.max(dataset["log_target"].values + log_stretch(cover, dataset["position"].values)))
         batch = integrate_batch(cover, forest, shares, integrand, calls, context.rng, sobol, peak)
         dataset = with_batch(dataset, batch, np.concatenate(drawn), evaluator.n_calls, context.problem)
         return with_remarks(dataset, notes=[_RIDGE_NOTE] * bool(batch.unresolved > batch.error.max()))

@@ -41,9 +41,33 @@ def test_zero_everywhere_is_zero_with_a_warning(limits):
     assert "NOT reliable" in str(integral)
 
 
-@pytest.mark.parametrize("limits", [(1, math.inf), (0, 1)])
+@pytest.mark.parametrize("limits", [[(1, math.inf)], [(0, 1)], [(0, 1)] * 5])
 def test_a_divergent_integral_is_not_reliable(limits):
-    assert not tq.integrate(lambda x: 1 / x[:, 0], [limits], 3000, seed=0, vectorized=True).reliable
+    integral = tq.integrate(lambda x: np.prod(1 / x, axis=1), limits, 10_000, seed=0, vectorized=True)
+    assert not integral.reliable
+
+
+@pytest.mark.parametrize(
+    ("function", "ndim", "value"),
+    [
+        (lambda x: np.prod(x**-0.9, axis=1), 3, 1000),
+        (lambda x: np.prod((1 - x) ** -0.5, axis=1), 3, 8),
+        (lambda x: 1 / np.hypot(*x.T), 2, 2 * math.asinh(1)),
+    ],
+)
+def test_integrable_singularities_at_the_limits(function, ndim, value):
+    integral = tq.integrate(function, [(0, 1)] * ndim, 10_000, seed=0, vectorized=True)
+    assert_right(integral, value, 1e-3 * value)
+    assert integral.error < 1e-3 * value
+
+
+@pytest.mark.parametrize("limits", [(1, 2), (1000, math.inf)])
+def test_a_singularity_that_floats_cut_short_is_flagged(limits):
+    def steep(x):
+        return (x[:, 0] - limits[0]) ** -0.9 * np.exp(limits[0] - x[:, 0])
+
+    integral = tq.integrate(steep, [limits], 5000, seed=0, vectorized=True)
+    assert any("farthest values" in warning for warning in integral.warnings)
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,12 @@ def test_a_chart_with_no_points_has_no_slopes():
     assert chart.slopes(np.empty((0, 3)))[0].shape == (chart.size, 0)
 
 
+def test_a_score_too_large_to_represent_leaves_the_box():
+    chart = Chart((Unbox(np.ones(1, bool), np.zeros(1)),))
+    position = chart.from_normal(np.array([[-50.0, -37.5, -30.0, 8.0, 9.0]]))
+    assert (chart.log_density(position) > -np.inf).tolist() == [False, False, True, True, False]
+
+
 def test_stored_chart_is_the_same_map():
     rng = np.random.default_rng(0)
     chart, u = random_chart(rng), rng.random((9, 3))

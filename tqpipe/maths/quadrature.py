@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from tqpipe.arrays import Array, log_of, log_sum, normalised
-from tqpipe.maths.cover import NET_SHARE, Cover
+from tqpipe.arrays import Array, log_of, log_sum
+from tqpipe.maths.cover import Cover
 from tqpipe.maths.curves import tail_shape
+from tqpipe.maths.necks import hidden_share, log_stretch
 from tqpipe.maths.polynomials import polynomial_parts
 from tqpipe.maths.sobol import sobol_blocks, sobol_counts
 from tqpipe.maths.trees.forest import Forest
 
 SCRAMBLES = 8
-# A smaller share of lost points is only the odd stray at a wall.
-_LEAST_UNRESOLVED = 2e-3
 
 # Positions to the log magnitude (n,) of the integrand, and its values (n, outputs) over that magnitude.
 Integrand = Callable[[Array], tuple[Array, Array]]
@@ -51,7 +50,7 @@ def integrate_batch(
 ) -> Batch:
     """Needs at least two calls a leaf. `log_weight` is each point's part in the integral of the magnitude.
 
-    `log_peak` is the highest log magnitude met so far, which limits what can hide between the points.
+    `log_peak` is the highest log magnitude plus `log_stretch` met so far; it limits what points can miss.
     """
     scrambles = min(SCRAMBLES, calls // len(leaf_share))
     counts = sobol_counts(leaf_share, calls // scrambles)
@@ -59,7 +58,8 @@ def integrate_batch(
     chart, starts = forest.leaf_roots[leaf], np.cumsum(counts) - counts
     log_part = (forest.log_volumes() + cover.mixture.log_weights[forest.leaf_roots] - np.log(counts))[leaf]
     whole_box = len(counts) == 1 and scrambled
-    units, log_weights, directions, controls, log_fitted, log_values = [], [], [], [], [], []
+    units, log_weights, directions, controls, log_fitted = [], [], [], [], []
+    log_values, stretches = [], []
     for _ in range(scrambles):
         unit = sobol_blocks(counts, forest.ndim, rng) if scrambled else rng.random((len(leaf), forest.ndim))
         position = cover.mixture.from_cube(chart, forest.place(leaf, unit, rng))
@@ -67,6 +67,7 @@ def integrate_batch(
         log_magnitude, direction = integrand(position)
         log_weights.append(log_magnitude - log_density + log_part)
         log_values.append(log_magnitude)
+        stretches.append(log_stretch(cover, position))
         directions.append(direction)
         units += [unit] * whole_box
         log_fitted.append(log_of(control) + np.minimum(log_density, 1e300))
@@ -96,9 +97,10 @@ def integrate_batch(
         error = np.hypot(error, _beyond_largest(np.exp(log_weight.ravel() - scale) / scrambles))
     fitted, unresolved = np.concatenate(log_fitted), 0.0
     if cover.has_net and log_scale > -np.inf:
-        unresolved = _unresolved(
-            np.concatenate(log_values) - scale,
-            fitted,
+        stretch = np.concatenate(stretches)
+        unresolved = hidden_share(
+            np.concatenate(log_values) + stretch - scale,
+            fitted + stretch,
             log_weight.ravel() - np.log(scrambles) - scale,
             np.tile(np.exp(log_part), scrambles) / scrambles,
             log_peak - scale,
@@ -114,24 +116,6 @@ def integrate_batch(
         fitted,
         unresolved,
     )
-
-
-def _unresolved(log_f: Array, log_fitted: Array, log_weight: Array, share: Array, log_peak: float) -> float:
-    """The share of the mass that may lie on a ridge too narrow for any point to hit; f integrates to one.
-
-    Down a funnel's neck the charts keep its width but miss its centre. There the surrogate is denser than
-    nearly all the mass seen while f is far lower, and the mass is misplaced, not absent.
-    """
-    level = np.quantile(log_f, 0.95, weights=normalised(log_weight), method="inverted_cdf")
-    lost = (log_fitted > level) & (log_f < log_fitted - 3) & (log_f > -np.inf)
-    if not lost.any():
-        return 0.0
-    # A steep wall looks the same. But a ridge that all points miss is at most about one point's volume, and
-    # only a neck rises high enough for so little volume to matter.
-    log_most = log_sum(log_weight[lost] - log_f[lost]) - np.log(lost.sum()) + max(log_peak, log_f.max())
-    # Lost points come from the safety net, so they are counted as a share of its points.
-    unresolved = float(min(share[lost].sum() / NET_SHARE, np.exp(min(log_most, 0.0))))
-    return unresolved if unresolved > _LEAST_UNRESOLVED else 0.0
 
 
 def _densities(cover: Cover, chart: Array, position: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from tqpipe.arrays import Array, log_of, normalised
 from tqpipe.errors import ProblemError
@@ -54,6 +55,7 @@ class DensityPrior(Prior):
         self.log_prior = RowFunction(log_prior, "log_prior", (), probe, vectorized)
         if not self.boxed.all():
             self._find_scales(rng)
+        self._limit_reach()
 
     def to_x(self, position: Array) -> Array:
         free = np.clip(position, -_EDGE, _EDGE)
@@ -72,6 +74,8 @@ class DensityPrior(Prior):
 
     def log_density(self, position: Array) -> Array:
         inside = self.contains(position) & np.all(np.abs(position) <= _EDGE, axis=1)
+        if self.deepest < np.inf:
+            inside &= self.corner_depth(position) <= self.deepest
         kept = position[inside]
         x = self.to_x(kept)
         values = self.log_prior(x)
@@ -86,6 +90,13 @@ class DensityPrior(Prior):
             np.where(values > -1e100, values, -np.inf) + stretch + np.log(np.abs(self.scale)).sum()
         )
         return density
+
+    def _limit_reach(self) -> None:
+        """Floats are coarser beside a bound that is not zero, so an axis cannot be followed as far there."""
+        ends = np.where(self.boxed, [self.low, self.high], self.offset)
+        gap = open_unit(np.spacing(np.abs(ends)) / np.abs(self.scale))
+        self.reach = np.minimum(self.reach, np.where(self.boxed, -ndtri(gap), np.inf))
+        self.reach[0] = np.minimum(self.reach[0], np.where(self.half_open, -np.log(gap[0]), np.inf))
 
     def _probe(self, x: Array) -> Array:
         """The density at points that may be absurdly far out, where failing is no fault."""

@@ -29,6 +29,8 @@ class Integrand(Problem):
             raise ProblemError(f"limits must be a list of (low, high) pairs, one an axis, not {limits!r}.")
         super().__init__(function, log_prior=_flat, bounds=limits, vectorized=True)
         self.vectorized = bool(vectorized)
+        # Deeper in a corner, a product of integrable singularities overflows while holding no mass.
+        self.prior.deepest = -np.log(_LEAST_MAGNITUDE)
 
     def check_shape(self, raw: Any, n: int) -> Array:
         values = self._as_floats(raw)

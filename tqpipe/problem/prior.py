@@ -8,7 +8,7 @@ import numpy as np
 
 from tqpipe.arrays import Array
 from tqpipe.errors import ProblemError, suggest
-from tqpipe.problem.space import Space
+from tqpipe.problem.space import Space, open_unit
 
 
 class Prior(Space, ABC):
@@ -26,6 +26,8 @@ class Prior(Space, ABC):
         super().__init__(boxed, np.array([name in periodic for name in self.names]))
         # How far below and above the centre each axis can be followed, in normal scores.
         self.reach = np.where(self.boxed, [[37.0], [8.2]], np.inf)
+        # The greatest `corner_depth` at which the function is called.
+        self.deepest = np.inf
 
     @abstractmethod
     def to_x(self, position: Array) -> Array:
@@ -37,6 +39,11 @@ class Prior(Space, ABC):
 
     def log_density(self, position: Array) -> Array:
         return self.log_reference(position)
+
+    def corner_depth(self, position: Array) -> Array:
+        """Minus the log of the product of the distances to the box's faces, less its mean over the box."""
+        boxed = open_unit(position[:, self.boxed])
+        return np.asarray(-np.sum(np.log(2 * np.minimum(boxed, 1 - boxed)) + 1, axis=1))
 
     def log_density_of_x(self, position: Array) -> Array:
         """The density over parameters rather than positions, by differences; meant for a few points."""

@@ -50,7 +50,10 @@ class Unbox:
 
     def inverse(self, e: Array) -> Array:
         v = e.copy()
-        v[self.probit] = open_unit(ndtr(e[self.probit]))
+        boxed = ndtr(e[self.probit])
+        # A score too large to represent lands on the face, outside the domain. Held just inside, the point
+        # would be far from the rest of its chart, and take a huge weight where the target is singular.
+        v[self.probit] = np.where(boxed == open_unit(boxed), boxed, np.round(boxed))
         return self._turned(v, 1.0)
 
     def stepped(self, step: Array) -> Self:
