@@ -105,7 +105,6 @@ def _starts(rough: Array, walkers: int, space: Space, rng: np.random.Generator) 
     chosen = distinct[rng.choice(len(distinct), count, replace=False, p=copies / copies.sum())]
     z = space.to_normal(chosen)
     scale = np.maximum(0.01 * z.std(axis=0), 1e-8)
-    nearby = z[rng.integers(count, size=walkers - count)] + scale * rng.standard_normal(
-        (walkers - count, space.ndim)
-    )
+    extra = walkers - count
+    nearby = z[rng.integers(count, size=extra)] + scale * rng.standard_normal((extra, space.ndim))
     return np.concatenate([chosen, space.from_normal(nearby)])

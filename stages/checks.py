@@ -86,19 +86,16 @@ def sloping_removal_curve(run: Run) -> str | None:
     noise = np.hypot(np.nan_to_num(run.error), effective_size(dataset["weight"].values) ** -0.5)
     if "refinement" not in dataset.attrs and abs(drift) > 3 * noise + _MATERIAL:
         return (
-            "The removal curve is not flat: the inner half of the draws gives a log Z "
-            f"{drift:+.2f} away. Either "
-            "the outer containers are misjudged or the draws are not posterior draws. Use the default recipe."
+            f"The removal curve is not flat: the inner half of the draws gives a log Z {drift:+.2f} away. "
+            "Either the outer containers are misjudged or the draws are not posterior draws. Use the default "
+            "recipe."
         )
     return None
 
 
 def boxes_in_many_dimensions(run: Run) -> str | None:
-    if (
-        not (run.cover.has_net or run.context.problem.signed)
-        and run.error > 0.01
-        and run.context.problem.ndim > 2
-    ):
+    problem = run.context.problem
+    if not (run.cover.has_net or problem.signed) and run.error > 0.01 and problem.ndim > 2:
         return (
             "Boxes in the prior's own coordinates run low at this error and dimension, by more than the "
             "error shows. Use TreeBuild(charts='fitted')."
@@ -141,9 +138,9 @@ def mass_at_the_edge(run: Run) -> str | None:
     share = inside @ (beyond | (cornered[:, None] & prior.boxed))
     if share.max() > _MATERIAL / 10:
         return (
-            f"The mass reaches the farthest values of {prior.names[np.argmax(share)]!r} that "
-            "can be represented, so "
-            "the integral diverges or is cut short. Check that it is finite, or change that variable."
+            f"The mass reaches the farthest values of {prior.names[np.argmax(share)]!r} that can be "
+            "represented, so the integral diverges or is cut short. Check that it is finite, or change that "
+            "variable."
         )
     return None
 
@@ -183,9 +180,8 @@ def unnormalised_prior(run: Run) -> str | None:
     # A prior that is hard to integrate comes out low, by many times its stated error.
     if abs(log_mass) > min(error, 0.1) * (25 if log_mass < 0 else 5) + _MATERIAL / 2:
         return (
-            "log_prior does not integrate to one within its bounds: its log integral is "
-            f"about {log_mass:.3f}, "
-            "and log Z is off by as much. Normalise it; an improper prior has no evidence."
+            "log_prior does not integrate to one within its bounds: its log integral is about "
+            f"{log_mass:.3f}, and log Z is off by as much. Normalise it; an improper prior has no evidence."
         )
     return None
 
@@ -197,9 +193,9 @@ def disagreement_with_sampler(run: Run) -> str | None:
     gap = run.figures["sampler_log_z_gap"] = run.log_z - sampler["log_z"]
     if abs(gap) > 4 * np.hypot(sampler["log_z_err"], np.nan_to_num(run.error)) + 0.1:
         return (
-            f"{sampler['backend']}'s own log Z, {sampler['log_z']:.2f} ± "
-            f"{sampler['log_z_err']:.2f}, disagrees "
-            "with this one: one of them has missed mass. Raise budget, and compare with another sampler."
+            f"{sampler['backend']}'s own log Z, {sampler['log_z']:.2f} ± {sampler['log_z_err']:.2f}, "
+            "disagrees with this one: one of them has missed mass. Raise budget, and compare with another "
+            "sampler."
         )
     return None
 

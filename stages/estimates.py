@@ -87,11 +87,7 @@ def _trace(
         value = batch.by_scramble[:done].mean(axis=0)
         error = np.hypot(batch.error * np.sqrt(count / done), value * batch.unresolved)
         calls = n_calls - len(batch.leaf) * (count - done) // count
-        rows.append(
-            (
-                max(calls, 0),
-                *problem.log_estimate(batch.log_scale, value, error, len(batch.leaf) * done / count),
-            )
-        )
+        estimate = problem.log_estimate(batch.log_scale, value, error, len(batch.leaf) * done / count)
+        rows.append((max(calls, 0), *estimate))
     columns = zip(*rows, (n_calls, log_z, log_z_err), strict=True)
     return dict(zip(("trace_calls", "trace_log_z", "trace_log_z_err"), map(list, columns), strict=True))

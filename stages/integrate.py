@@ -51,8 +51,8 @@ class Integrate(Stage):
         cover, forest, left = read_cover(dataset), read_forest(dataset), context.evaluator.remaining
         if self.calls is not None and self.calls > left:
             raise BudgetError(
-                f"Integrate(calls={self.calls:,}) exceeds the {left:,} calls left. Lower "
-                "calls, or raise budget."
+                f"Integrate(calls={self.calls:,}) exceeds the {left:,} calls left. "
+                "Lower calls, or raise budget."
             )
         exact = self.calls or self.points_per_leaf
         calls = self.calls or (left if exact else max(left - REPEATED_CALLS, 0))
@@ -72,23 +72,17 @@ class Integrate(Stage):
         if calls < 4 * least:
             dataset = self._add_batch(dataset, cover, forest, calls, context)
         else:
-            guide = (
-                dataset
-                if "batches" in dataset.attrs
-                else self._add_batch(dataset, cover, forest, least, context)
-            )
+            started = "batches" in dataset.attrs
+            guide = dataset if started else self._add_batch(dataset, cover, forest, least, context)
             while (left := end - context.evaluator.n_calls) >= least:
-                used, error = (
-                    sum(batch["calls"] for batch in guide.attrs["batches"]),
-                    guide.attrs["log_z_err"],
-                )
+                used = sum(batch["calls"] for batch in guide.attrs["batches"])
+                error = guide.attrs["log_z_err"]
                 wanted = 1.7 * used * min(error / target, 1e6) ** 2 - used * (guide is dataset)
                 # Sobol errors fall faster than this forecast, so large steps are taken in stages.
                 size = int(np.clip(np.nan_to_num(wanted, nan=left), least, min(left, 32 * used)))
                 guide = dataset = self._add_batch(dataset, cover, forest, size, context)
-                if dataset.attrs["log_z_err"] <= max(
-                    target, 1.1 * unresolved_share(dataset.attrs["batches"])
-                ):
+                floor = unresolved_share(dataset.attrs["batches"])
+                if dataset.attrs["log_z_err"] <= max(target, 1.1 * floor):
                     break
         missed = f"The error did not fall to {target:g}."
         if unresolved_share(dataset.attrs["batches"]) < target:

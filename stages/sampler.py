@@ -78,10 +78,9 @@ class Sampler(Stage):
         weight[points.log_target == -np.inf] = 0.0
         if not weight.sum() > 0:
             raise ProblemError(
-                "No usable point was found: the likelihood or the prior was zero at all "
-                f"{len(points):,} points "
-                "tried. Check the likelihood, narrow the prior, raise budget, or give "
-                "samples= where it is not."
+                f"No usable point was found: the likelihood or the prior was zero at all {len(points):,} "
+                "points tried. Check the likelihood, narrow the prior, raise budget, or give samples= where "
+                "it is not."
             )
         return with_remarks(
             point_dataset(points, weight / weight.sum(), problem.names),

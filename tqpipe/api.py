@@ -9,7 +9,7 @@ import numpy as np
 from tqpipe.errors import SettingError
 from tqpipe.problem.integrand import Integrand
 from tqpipe.problem.problem import Problem
-from tqpipe.recipe.recipe import DEFAULT_BUDGET, Recipe
+from tqpipe.recipe.recipe import DEFAULT_BUDGET, Recipe, check_problem, checked_calls
 from tqpipe.results.integral import Integral
 from tqpipe.results.result import Result
 from tqpipe.stages.active_refine import ActiveRefine
@@ -42,22 +42,15 @@ def evidence(
     call; on a hit a few stored points are evaluated again, unless `verify=False`. `workers` starts local
     processes, and `executor` takes a `concurrent.futures` executor or a Dask client.
     """
+    check_problem(problem)
     first, refine = _first_stage(sampler, samples, weights), ActiveRefine()
-    recipe = Recipe(
-        first, TreeBuild(), refine, Integrate(target_error=target_error), Diagnose(), budget=budget
-    )
-    if (
-        target_error is not None
-        and isinstance(problem, Problem)
-        and budget > (ample := 4000 * (problem.ndim + 2))
-    ):
+    last = Integrate(target_error=target_error)
+    if target_error is not None and checked_calls(budget) > (ample := 4000 * (problem.ndim + 2)):
         # The budget is then a ceiling rather than a plan, so exploring does not grow with it.
         calls = first.calls or first.default_calls(ample, problem.ndim)
         first = Sampler(**{**first.describe(), "calls": calls})
-        refine = ActiveRefine(
-            calls=min(ActiveRefine.default_calls(ample, problem.ndim), (budget - calls) // 2)
-        )
-        recipe = Recipe(first, TreeBuild(), refine, *recipe.stages[3:], budget=budget)
+        refine = ActiveRefine(calls=min(refine.default_calls(ample, problem.ndim), (budget - calls) // 2))
+    recipe = Recipe(first, TreeBuild(), refine, last, Diagnose(), budget=budget)
     return recipe.run(
         problem, seed, cache=cache, workers=workers, executor=executor, progress=progress, verify=verify
     )
@@ -93,21 +86,17 @@ def integrate(
     takes (n, d) and returns (n,) or (n, m). The other arguments are those of `evidence`.
     """
     problem = Integrand(function, limits, vectorized)
-    recipe = Recipe(Sampler(), TreeBuild(), ActiveRefine(), Integrate(), Diagnose(), budget=budget)
-    if budget >= 1000 * problem.ndim:
+    first, refine = Sampler(), ActiveRefine()
+    if checked_calls(budget) >= 1000 * problem.ndim:
         # Exploring takes a third at most: integrands are seldom as peaked as likelihoods.
-        exploring = (
-            Sampler(calls=min(budget // 10, 30_000)),
-            TreeBuild(),
-            ActiveRefine(calls=min(budget * 6 // 25, 80_000)),
-        )
-        recipe = Recipe(*exploring, *recipe.stages[3:], budget=budget)
+        first = Sampler(calls=min(budget // 10, 30_000))
+        refine = ActiveRefine(calls=min(budget * 6 // 25, 80_000))
+    recipe = Recipe(first, TreeBuild(), refine, Integrate(), Diagnose(), budget=budget)
     result = recipe.run(problem, seed, cache=cache, workers=workers, executor=executor, progress=progress)
     log_scale, value, error = pooled(result.dataset.attrs["batches"])
     # Rounding in the sum sets a floor under the error.
-    value, error = np.exp(log_scale) * np.array(
-        [value, np.hypot(error, 1e-14 * np.maximum(np.abs(value), error))]
-    )
+    error = np.hypot(error, 1e-14 * np.maximum(np.abs(value), error))
+    value, error = np.exp(log_scale) * value, np.exp(log_scale) * error
     estimate = (value.item(), error.item()) if len(value) == 1 else (value, error)
     return Integral(
         *estimate, result.n_calls, result.reliable, result.warnings, result.notes, result.datasets

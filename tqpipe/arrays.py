@@ -1,4 +1,4 @@
-"""Array types, and sums in log space."""
+"""Array types, sums in log space, and weights."""
 
 from typing import Any
 
@@ -32,3 +32,9 @@ def effective_size(weight: Array) -> float:
     """Kish's effective number of points."""
     total = weight.sum()
     return float(1 / np.sum((weight / total) ** 2)) if total > 0 else 0.0
+
+
+def systematic_rows(weight: Array, n: int, rng: np.random.Generator) -> Array:
+    """`n` rows in order, each about n × its share of the weight times."""
+    edges = np.cumsum(weight)
+    return np.searchsorted(edges[:-1], (rng.random() + np.arange(n)) / n * edges[-1], side="right")

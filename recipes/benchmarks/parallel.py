@@ -20,6 +20,14 @@ from tqpipe.evaluation.evaluator import Evaluator, open_evaluator
 
 PRIOR = {f"x{axis}": (-5, 5) for axis in range(5)}
 SAMPLERS = ["tempered", "emcee", "dynesty", "uniform"]
+# Dozens of workers watching themselves would fill this machine's cores; on a cluster each has its own.
+QUIET_DASK = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "30s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "30s",
+}
 
 
 def bell(x: Array) -> float:
@@ -120,6 +128,7 @@ def local(budgets: tuple[int, ...], sampler: str, output: Path) -> None:
 @click.option("--output", default="docs/results/parallel-dask.md", type=Path)
 def dask(budget: int, settings: tuple[tuple[int, float], ...], output: Path) -> None:
     """A sleeping likelihood on a scheduler and worker processes of this machine."""
+    from dask import config
     from distributed import Client, LocalCluster
 
     serial, own = timed(bell, budget=budget)[0], timed(bell, budget=budget)[1]
@@ -130,6 +139,7 @@ def dask(budget: int, settings: tuple[tuple[int, float], ...], output: Path) -> 
     rows = []
     for workers, sleep in settings:
         with (
+            config.set(QUIET_DASK),
             LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit=0, **loopback) as cluster,
             Client(cluster) as client,
         ):
@@ -157,9 +167,10 @@ def dask(budget: int, settings: tuple[tuple[int, float], ...], output: Path) -> 
             }
         )
     about = (
-        f"The default recipe on a 5-D Gaussian, with {budget:,} calls that sleep. Efficiency "
-        f"is the share of the workers' time spent in the likelihood. {own:.1f} s of each run is tqpipe's own "
-        "maths, during which the workers wait. The scheduler, workers and client share this machine's cores."
+        f"The default recipe on a 5-D Gaussian, with {budget:,} calls that sleep. Efficiency is the share of "
+        f"the workers' time spent in the likelihood. {own:.1f} s of each run is tqpipe's own maths, during "
+        "which the workers wait. The scheduler, workers and client share this machine's cores, "
+        "so Dask's profiler is off and its monitors are slowed."
     )
     write_table(output, "Dask workers", about, rows)
 

@@ -59,9 +59,7 @@ def _read(code: CodeType, reading: Reading) -> str:
         if following and following[0].opname == "STORE_NAME" and following[0].argval in _CLASS_LABELS:
             continue
         value = step.argval
-        if (
-            step.opname == "KW_NAMES" and step.arg is not None
-        ):  # Python 3.11's dis leaves this one unresolved.
+        if step.opname == "KW_NAMES" and step.arg is not None:  # Python 3.11's dis leaves it unresolved.
             value = code.co_consts[step.arg]
         text += [step.opname, _read(value, reading) if isinstance(value, CodeType) else _constant(value)]
         attributes = tuple(

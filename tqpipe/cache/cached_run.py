@@ -125,10 +125,8 @@ class CachedRun:
             self._reasons[key.file_name] = "its entry was damaged"
             self._note(f"The cache entry {path} was damaged or unreadable, so its stage was computed again.")
             return None
-        for (
-            name,
-            variable,
-        ) in dataset.data_vars.variables.items():  # Hold carried-on arrays once, as a fresh run does.
+        # Hold carried-on arrays once, as a fresh run does.
+        for name, variable in dataset.data_vars.variables.items():
             earlier = before.variables.get(name)
             if (
                 earlier is not None
@@ -172,6 +170,7 @@ class CachedRun:
         """Store a stage and return its checksum. If that fails, the run goes on and the journal stays."""
         path = self.folder / key.file_name
         x, values = self.evaluator.witnesses
+        reason = "the likelihood's values had changed" if self._stale else self._reasons.get(key.file_name)
         provenance: dict[str, Any] = {
             "file": key.file_name,
             "stage": step.name,
@@ -179,9 +178,7 @@ class CachedRun:
             "run": self._run,
             "time": time.time(),
             "n_calls": dataset.attrs["n_calls"],
-            "reason": "the likelihood's values had changed"
-            if self._stale
-            else self._reasons.get(key.file_name),
+            "reason": reason,
             "values": key.values,
             "digests": key.digests,
             "witnesses": {"x": x, "values": values},

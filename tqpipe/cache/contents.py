@@ -40,9 +40,7 @@ def contents(value: Any) -> Contents:
         extras = {} if isinstance(value, np.memmap) else getattr(value, "__dict__", {})  # Masks, units.
         description, held = _array(np.asarray(value))
         return description, [*held, *([] if kind is np.ndarray else [kind, extras])]
-    if isinstance(
-        value, xr.Dataset | xr.DataArray
-    ):  # Its pickle may hold a file's path in place of the data.
+    if isinstance(value, xr.Dataset | xr.DataArray):  # Its pickle may hold a path in place of the data.
         return kind.__name__, [value.to_dict(data="array")]
     if isinstance(value, Settings):
         return "settings", [kind, value.describe(), value.__pydantic_private__]
@@ -54,9 +52,8 @@ def contents(value: Any) -> Contents:
         return "property", [kind, value.fget, value.fset]
     if isinstance(value, np.vectorize):
         return "vectorize", [value.pyfunc, value.otypes, value.excluded, value.signature]
-    if str(kind.__module__).startswith("numba.") and hasattr(
-        dispatcher := getattr(value, "_dispatcher", value), "py_func"
-    ):
+    dispatcher = getattr(value, "_dispatcher", value) if str(kind.__module__).startswith("numba.") else None
+    if dispatcher is not None and hasattr(dispatcher, "py_func"):
         return "numba", [kind, dispatcher.py_func, dispatcher.targetoptions.get("fastmath")]
     if isinstance(value, memoryview):
         return (value.format, value.shape), [value.tobytes()]
@@ -88,10 +85,8 @@ def _array(array: Array) -> Contents:
         return description, [array.ravel().tolist()]
     if array.dtype.char in "gG":  # Long doubles are padded too.
         array = array.astype(str)
-    return (
-        *description,
-        hashlib.sha256(np.ascontiguousarray(array).ravel().view(np.uint8).data).hexdigest(),
-    ), ()
+    digest = hashlib.sha256(np.ascontiguousarray(array).ravel().view(np.uint8).data).hexdigest()
+    return (*description, digest), ()
 
 
 def _belongs_to_the_process(value: object) -> bool:

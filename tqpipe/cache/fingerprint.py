@@ -33,16 +33,8 @@ _ATOMS = (type(None), bool, int, float, complex, bytes, range, type(...))
 _TALLIES = (int, float, list, dict, set, deque, Counter, defaultdict, np.ndarray, np.int64, np.float64)
 _STATELESS_BASES = (object, abc.ABC, typing.Generic, typing.Protocol, SimpleNamespace)
 _REFLECTION = {
-    "getattr",
-    "vars",
-    "__dict__",
-    "__getattribute__",
-    "attrgetter",
-    "asdict",
-    "astuple",
-    "eval",
-    "exec",
-}
+    "getattr", "vars", "__dict__", "__getattribute__", "attrgetter", "asdict", "astuple", "eval", "exec",
+}  # fmt: skip
 _HIDDEN_INPUTS = {"eval", "exec", "globals", "__import__", "import_module", "getenv"}
 _BOOKKEEPING = {"_abc_impl", "__annotate_func__", "__loader__", "__builtins__"}
 _IMMUTABLE_TYPE = 1 << 8  # The flag of classes that are written in C.
@@ -125,9 +117,8 @@ class _Walk:
     def _contents(self, value: Any) -> Contents:
         kind = type(value)
         if kind in _ATOMS:
-            return (
-                hex(value) if kind is int else hashlib.sha256(value).digest() if kind is bytes else value,
-            ), ()
+            shown = hex(value) if kind is int else hashlib.sha256(value).digest() if kind is bytes else value
+            return (shown,), ()
         if kind is str or isinstance(value, PurePath):
             return (kind is str, self._portable(str(value))), ()
         if isinstance(value, set | frozenset):
@@ -175,18 +166,11 @@ class _Walk:
 
     def _class(self, kind: type) -> Contents:
         home = sys.modules.get(str(kind.__module__))
-        if (
-            kind.__flags__ & _IMMUTABLE_TYPE
-            or own_binary(home)
-            or is_library(kind.__module__)
-            and _is_importable(kind)
-        ):
-            return kind.__qualname__, [home] if own_binary(home) or is_library(kind.__module__) else []
-        return ("class", kind.__name__), [
-            type(kind),
-            *kind.__bases__,
-            *self._attributes(kind.__name__, vars(kind)),
-        ]
+        library = is_library(kind.__module__)
+        if kind.__flags__ & _IMMUTABLE_TYPE or own_binary(home) or (library and _is_importable(kind)):
+            return kind.__qualname__, [home] if own_binary(home) or library else []
+        attributes = self._attributes(kind.__name__, vars(kind))
+        return ("class", kind.__name__), [type(kind), *kind.__bases__, *attributes]
 
     def _module(self, module: ModuleType) -> Contents:
         name = module.__name__
@@ -245,11 +229,8 @@ def _imported(name: str, level: int, members: tuple[str, ...], package: str | No
         name = importlib.util.resolve_name("." * level + name, package)
         top = name.partition(".")[0]
         spec = None if top in sys.modules else importlib.util.find_spec(top)
-        if (
-            is_library(top)
-            or spec
-            and (spec.origin in ("built-in", "frozen") or is_installed(spec.origin or ""))
-        ):
+        installed = spec and (spec.origin in ("built-in", "frozen") or is_installed(spec.origin or ""))
+        if is_library(top) or installed:
             return [library_version(top)]
         module = importlib.__import__(name, fromlist=members)
     except ImportError:

@@ -12,7 +12,7 @@ from tqpipe.errors import ProblemError
 
 _STANDARD_LIBRARY = Path(sysconfig.get_path("stdlib"))
 # These only present results, so a change in them keeps every entry valid.
-_PRESENTATION = {"cli", "report", "results", "plots.py"}
+_PRESENTATION = {"cli", "report", "results", "plots"}
 _NUMERICAL_LIBRARIES = ("numpy", "scipy", "numba", "emcee", "dynesty")
 
 
@@ -37,9 +37,8 @@ def own_binary(module: ModuleType | None) -> Path | None:
 @cache
 def is_installed(path: str) -> bool:
     file = Path(path)
-    return bool({"site-packages", "dist-packages"} & set(file.parts)) or file.is_relative_to(
-        _STANDARD_LIBRARY
-    )
+    in_packages = not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
+    return in_packages or file.is_relative_to(_STANDARD_LIBRARY)
 
 
 @cache

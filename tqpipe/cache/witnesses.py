@@ -24,10 +24,8 @@ def first_change(evaluator: Evaluator, x: Array, stored: Array) -> tuple[Array, 
     same = np.isclose(fresh, stored, rtol=tolerance, atol=0, equal_nan=True)
     for row, output in np.argwhere(~same)[:1]:
         point = evaluator.problem.prior.name_point(x[row])
-        return (
-            fresh,
-            f"The likelihood now gives {fresh[row, output]} at {point}, where it gave {stored[row, output]}",
-        )
+        now, before = fresh[row, output], stored[row, output]
+        return fresh, f"The likelihood now gives {now} at {point}, where it gave {before}"
     return fresh, None
 
 

@@ -48,15 +48,8 @@ class Journal:
         if not self._writable:
             return
         header = _HEADER.pack(_MAGIC, len(x), x.shape[1], values.shape[1])
-        record = b"".join(
-            [
-                header,
-                *(
-                    np.asarray(part, kind).tobytes()
-                    for part, kind in ((numbers, "<i8"), (x, "<f8"), (values, "<f8"))
-                ),
-            ]
-        )
+        parts = np.asarray(numbers, "<i8"), np.asarray(x, "<f8"), np.asarray(values, "<f8")
+        record = header + b"".join(part.tobytes() for part in parts)
         try:
             self._write(record + _CHECKSUM.pack(zlib.crc32(record)))
         except OSError as error:

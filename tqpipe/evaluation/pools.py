@@ -150,7 +150,7 @@ def _choose(workers: int | None, executor: Any) -> Pool | None:
         try:
             from tqpipe.evaluation.dask_pool import DaskPool
         except ImportError as error:
-            raise TQError("A scheduler address needs Dask: pip install 'tqpipe[dask]'.") from error
+            raise TQError("A scheduler address needs Dask: pip install distributed.") from error
         return DaskPool(client)
     if not callable(getattr(executor, "submit", None)):
         raise SettingError(

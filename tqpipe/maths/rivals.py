@@ -65,10 +65,8 @@ def _fitted_grid(cloud: Cloud) -> Grid:
     cells = np.minimum(places, _CELLS - 1).astype(int)
 
     def by_knot(axis: int, mass: Array) -> Array:
-        right = mass * (places[axis] - cells[axis])
-        return np.bincount(cells[axis], mass - right, _CELLS + 1) + np.bincount(
-            cells[axis] + 1, right, _CELLS + 1
-        )
+        cell, right = cells[axis], mass * (places[axis] - cells[axis])
+        return np.bincount(cell, mass - right, _CELLS + 1) + np.bincount(cell + 1, right, _CELLS + 1)
 
     for _ in range(25):
         for axis in range(len(points)):

@@ -104,11 +104,8 @@ class Scout:
         return np.asarray(np.sum(-0.5 * z[:, self.space.boxed] ** 2 - LOG_ROOT_TWO_PI, axis=1))
 
     def _heights(self, z: Array) -> Array:
-        heights, near = (
-            np.full(len(z), -np.inf),
-            np.all(z[:, self.space.boxed] < _REACH, axis=1)
-            & np.all(z[:, self.space.boxed] > -4 * _REACH, axis=1),
-        )
+        boxed, heights = z[:, self.space.boxed], np.full(len(z), -np.inf)
+        near = np.all((boxed < _REACH) & (boxed > -4 * _REACH), axis=1)
         heights[near] = self.evaluate(self.space.from_normal(z[near])) + self.log_stretch(z[near])
         self.spent += int(np.sum(~near))
         return heights
@@ -135,11 +132,10 @@ class Scout:
         explained, nested = self._explained(peak.point, peak.height)
         if explained:
             return False
-        for measure in (measure_widths, measure_shape):
+        # Widths alone can understate a correlated peak's mass, so they are judged with some slack.
+        for measure, slack in ((measure_widths, self.space.ndim), (measure_shape, 0)):
             peak = next(iter(self._run([measure(peak)], limit)), None) or peak
-            if peak.log_mass < self.log_mass + _LOG_NEGLIGIBLE - self.space.ndim * (
-                measure is measure_widths
-            ):
+            if peak.log_mass < self.log_mass + _LOG_NEGLIGIBLE - slack:
                 return False
         covariance = peak.axes @ peak.axes.T
         covariance += 1e-10 * np.diag(np.diag(covariance))
@@ -149,8 +145,7 @@ class Scout:
         self.log_mass = float(np.logaddexp(self.log_mass, peak.log_mass))
         noticeable = peak.log_mass > self.log_mass - 7
         self.found += noticeable
-        with np.errstate(over="ignore", invalid="ignore"):
-            foreseen = nested or any(np.sum(chart.to_normal(self._images)[0] ** 2, axis=0) < self._typical)
+        foreseen = nested or any(chart.distance(self._images) < self._typical)
         self.found_by_luck |= noticeable and not foreseen and self._newest_basin() * self._probes < 15
         return noticeable
 
@@ -169,18 +164,13 @@ class Scout:
         """Uncharted images of the centres, under those symmetries that hold at the heaviest one."""
         centres = self.space.to_normal(self._centres())
         if self._mirrors is None:
-            mirrors, z = (
-                likely_mirrors(self.space.ndim, most, self.rng),
-                centres[[np.argmax(self.fitted.log_weights)]],
-            )
+            mirrors = likely_mirrors(self.space.ndim, most, self.rng)
+            z = centres[[np.argmax(self.fitted.log_weights)]]
             heights = self._heights(np.concatenate([z, mirrors.images(z)]))
             self._mirrors = mirrors[heights[1:] > heights[0] - self._typical / 2]
         images = self.space.from_normal(self._mirrors.images(centres))
-        with np.errstate(over="ignore", invalid="ignore"):
-            distances = [np.sum(chart.to_normal(images)[0] ** 2, axis=0) for chart in self.fitted.charts]
-        images = self.rng.permutation(images[~np.any(np.array(distances) < self._typical, axis=0)])[
-            : most // 4
-        ]
+        charted = np.any([chart.distance(images) < self._typical for chart in self.fitted.charts], axis=0)
+        images = self.rng.permutation(images[~charted])[: most // 4]
         self._images = np.concatenate([self._images, images])
         return images
 
@@ -231,9 +221,6 @@ class _Leads:
                 break
         z = scout.space.to_normal(self.position[rows])
         heights = self.log_target[rows] + scout.log_stretch(z)
-        self.position, self.log_target, self.from_prior = (
-            self.position[left],
-            self.log_target[left],
-            self.from_prior[left],
-        )
+        self.position, self.log_target = self.position[left], self.log_target[left]
+        self.from_prior = self.from_prior[left]
         return list(zip(z, heights.tolist(), strict=True))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from tqpipe.arrays import Array, effective_size, log_sum, normalised
+from tqpipe.arrays import Array, effective_size, log_sum, normalised, systematic_rows
 from tqpipe.maths.fitting.cloud import Cloud, moments, whitener
 from tqpipe.maths.fitting.clusters import cluster
 from tqpipe.maths.sobol import sobol_points
@@ -79,9 +79,9 @@ def _next_power(log_like: Array, power: float, size: float) -> float:
         return effective_size(np.exp(np.exp(log_step) * (log_like - log_like.max()))) - size
 
     top = float(np.log1p(-power))
-    return (
-        1.0 if surplus(top) >= 0 else min(1.0, power + float(np.exp(brentq(surplus, -700, top, xtol=1e-9))))
-    )
+    if surplus(top) >= 0:
+        return 1.0
+    return min(1.0, power + float(np.exp(brentq(surplus, -700, top, xtol=1e-9))))
 
 
 class _Swarm:
@@ -121,8 +121,7 @@ class _Swarm:
 
     def resample(self, weight: Array, size: int) -> None:
         self.fit(self.z, weight)
-        edges = np.cumsum(weight)
-        rows = np.searchsorted(edges[:-1], (self.rng.random() + np.arange(size)) / size * edges[-1])
+        rows = systematic_rows(weight, size, self.rng)
         self.z, self.log_like = self.z[rows], self.log_like[rows]
 
     def fit(self, z: Array, weight: Array) -> None:
@@ -147,10 +146,8 @@ class _Swarm:
         log_like = self._log_like(z)
         log_odds += power * (log_like - self.log_like) + 0.5 * np.sum(self.z**2 - z**2, axis=1)
         accept = log_odds > -self.rng.exponential(size=len(z))
-        self.z, self.log_like = (
-            np.where(accept[:, None], z, self.z),
-            np.where(accept, log_like, self.log_like),
-        )
+        self.z = np.where(accept[:, None], z, self.z)
+        self.log_like = np.where(accept, log_like, self.log_like)
         self.jumps[propose] = min(1.0, self.jumps[propose] * np.exp(2.5 * (accept.mean() - 0.28)))
 
     def _heavy_logs(self, z: Array) -> tuple[Array, Array]:

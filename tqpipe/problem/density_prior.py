@@ -141,10 +141,8 @@ class DensityPrior(Prior):
             trial = walkers + difference * rng.standard_normal((size, 1)) * 1.5 / np.sqrt(self.ndim)
             trial_density = self.log_density(trial)
             accept = trial_density > density - rng.exponential(size=size)
-            walkers, density = (
-                np.where(accept[:, None], trial, walkers),
-                np.where(accept, trial_density, density),
-            )
+            walkers = np.where(accept[:, None], trial, walkers)
+            density = np.where(accept, trial_density, density)
             visited.append(walkers)
         return np.concatenate(visited[len(visited) // 2 :])
 
@@ -159,8 +157,8 @@ class DensityPrior(Prior):
                 return np.array(batch[usable[0]])
         self.log_prior(x[:1])  # A function that always fails should say why.
         raise ProblemError(
-            "log_prior was -inf or NaN at every point tried. Give bounds that enclose its "
-            "support more tightly."
+            "log_prior was -inf or NaN at every point tried. "
+            "Give bounds that enclose its support more tightly."
         )
 
     def _quartiles_along(self, axis: int, centre: Array) -> Array | None:

@@ -108,7 +108,7 @@ def _read_marginal(name: str, given: Any) -> tuple[str, float, float]:
     low, high = given.support()
     if np.ndim(low) or not low < high:
         raise ProblemError(
-            f"The distribution of {name!r} has invalid or array-valued arguments. Give one "
-            "valid number for each."
+            f"The distribution of {name!r} has invalid or array-valued arguments. "
+            "Give one valid number for each."
         )
     return given.dist.name, float(low), float(high)

@@ -78,8 +78,8 @@ def checked_bounds(name: str, pair: Any) -> tuple[float, float]:
         raise ProblemError(f"The bounds of {name!r} must be a (low, high) pair, not {pair!r}.") from None
     if not low < high:
         raise ProblemError(
-            f"The bounds of {name!r} are reversed or empty: ({low}, {high}). Write (low, "
-            "high) with low < high."
+            f"The bounds of {name!r} are reversed or empty: ({low}, {high}). "
+            "Write (low, high) with low < high."
         )
     return low, high
 
@@ -116,8 +116,8 @@ class RowFunction:
             ) from error
         if values.size != np.prod(shape):
             raise ProblemError(
-                f"{self.label} returned shape {values.shape[1:]} for a point; it must return "
-                f"shape {self.shape}."
+                f"{self.label} returned shape {values.shape[1:]} for a point; "
+                f"it must return shape {self.shape}."
             )
         return values.reshape(shape)
 

@@ -59,8 +59,8 @@ class Problem:
         self._given = {"prior": prior, "prior_transform": prior_transform, "log_prior": log_prior}
         if sum(form is not None for form in self._given.values()) != 1:
             raise ProblemError(
-                "Give the prior in exactly one way: prior=, prior_transform= with names=, "
-                "or log_prior= with bounds=."
+                "Give the prior in exactly one way: prior=, prior_transform= with names=, or log_prior= with "
+                "bounds=."
             )
         if (bounds is None) != (log_prior is None):
             raise ProblemError("log_prior= and bounds= go together; write an open end as math.inf.")
@@ -139,7 +139,7 @@ class Problem:
         if values.dtype.kind not in "fiub":
             shown = raw[0] if isinstance(raw, list) and raw else raw
             raise LikelihoodError(
-                f"The function returned {shown!r:.80}. It must return real numbers, of one "
-                "shape at every point."
+                f"The function returned {shown!r:.80}. "
+                "It must return real numbers, of one shape at every point."
             )
         return values.astype(float)

@@ -22,7 +22,7 @@ from tqpipe.readers.formats import (
     polychord,
     table,
     ultranest,
-)  # fmt: skip
+)
 from tqpipe.readers.limits import ReadError
 from tqpipe.readers.options import ReadOptions
 from tqpipe.readers.reading import build_dataset, join

@@ -38,8 +38,8 @@ def find_columns(name: str, available: Sequence[str], *, arrays: bool = False) -
         alike = [column for column in available if column.startswith(f"{name}[")]
     if not alike:
         raise ProblemError(
-            f"The samples have no column {name!r}. {suggest(name, available[:200])} "
-            "Use the same names in both, or rename the columns with read_chains(..., names=[...])."
+            f"The samples have no column {name!r}. {suggest(name, available[:200])} Use the same names in "
+            "both, or rename the columns with read_chains(..., names=[...])."
         )
     return alike
 

@@ -45,11 +45,8 @@ def join(readings: list[Reading], where: object) -> Reading:
         return first
     chains, offset = [], 0
     for other in readings:
-        if (other.names, other.values.shape[1], set(other.rows)) != (
-            first.names,
-            first.values.shape[1],
-            set(first.rows),
-        ):
+        alike = other.names == first.names and other.rows.keys() == first.rows.keys()
+        if not alike or other.values.shape[1] != first.values.shape[1]:
             raise ReadError(f"The files of {where} have different columns. Read one run at a time.")
         labels = np.unique(other.rows.get("chain", np.zeros(len(other.values))), return_inverse=True)[1]
         chains.append(labels + offset)

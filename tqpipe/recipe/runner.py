@@ -64,11 +64,8 @@ def run_stages(
         else:
             folder = cache_folder(resources.cache)
             through = CachedRun(folder, steps, seed, evaluator, resources.verify, resources.say)
-            outputs, notes, fingerprint = (
-                through.datasets(dataset, compute),
-                through.notes,
-                through.keys.model.digest,
-            )
+            outputs = through.datasets(dataset, compute)
+            notes, fingerprint = through.notes, through.keys.model.digest
         started = time.perf_counter()
         for step, (output, cached) in zip(steps, outputs, strict=True):
             datasets[step.name], now = output, time.perf_counter()
@@ -101,7 +98,7 @@ def plan_steps(stages: Sequence[Stage], seed: int, spent: int = 0) -> list[Step]
             (key, value)
             for key, value in sorted(stage.describe().items())
             if key != "samples"
-            and (isinstance(value, int | float) or isinstance(value, str) and value.isidentifier())
+            and (isinstance(value, int | float) or (isinstance(value, str) and value.isidentifier()))
         ]
     return steps
 

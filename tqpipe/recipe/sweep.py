@@ -21,10 +21,10 @@ from tqpipe.recipe.recipe import Recipe, check_problem, checked_seed
 from tqpipe.recipe.record import describe_stage, plain, versions
 from tqpipe.recipe.runner import Resources, plan_steps, run_stages
 from tqpipe.results.result import Result
+from tqpipe.results.sweep import FIGURES
 
 MOST_RUNS = 100_000
 _MOST_THREADS = 32
-_FIGURES = ("log_z", "log_z_err", "n_calls", "reliable")
 
 
 @dataclass(frozen=True)
@@ -102,10 +102,10 @@ def sweep(
 
 def gather(coords: Mapping[str, list[Any]], runs: list[Run], resources: Resources) -> xr.Dataset:
     """The figures of `runs`, which are in the order of `grid`, along one dimension for each swept key."""
-    columns: dict[str, list[Any]] = {name: [None] * len(runs) for name in (*_FIGURES, "warnings")}
+    columns: dict[str, list[Any]] = {name: [None] * len(runs) for name in (*FIGURES, "warnings")}
     notes: dict[str, None] = {}
     for place, result in run_all(runs, resources):
-        for name in _FIGURES:
+        for name in FIGURES:
             columns[name][place] = getattr(result, name)
         columns["warnings"][place] = "\n".join(result.warnings)
         notes |= dict.fromkeys(result.record["notes"])

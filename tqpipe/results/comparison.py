@@ -77,8 +77,8 @@ class Comparison:
         lead = -np.sort(self._log_odds())[-2]
         if lead < UNRESOLVED_ERRORS * self.log_bayes_factor(first, second).error:
             notes.append(
-                f"{first} leads {second} by less than {UNRESOLVED_ERRORS} standard errors, "
-                "so their order is not settled. More calls would narrow the errors."
+                f"{first} leads {second} by less than {UNRESOLVED_ERRORS} standard errors, so their order is "
+                "not settled. More calls would narrow the errors."
             )
         return notes
 

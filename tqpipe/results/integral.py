@@ -3,10 +3,8 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from tqpipe.arrays import Array
-from tqpipe.results.estimate import with_error
+from tqpipe.results.estimate import Estimate
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,7 +23,6 @@ class Integral:
     datasets: dict[str, "xr.Dataset"] = field(repr=False)
 
     def __str__(self) -> str:
-        pairs = zip(np.atleast_1d(self.value), np.atleast_1d(self.error), strict=True)
-        values = ", ".join(with_error(value, error) for value, error in pairs)
+        values = Estimate(self.value, self.error)
         verdict = "reliable" if self.reliable else "NOT reliable"
         return "\n".join([f"{values} ({self.n_calls:,} calls, {verdict})", *self.warnings])

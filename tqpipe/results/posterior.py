@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tqpipe.arrays import Array
+from tqpipe.arrays import Array, systematic_rows
 
 
 def mean_with_error(values: Array, weight: Array, group: Array | None = None) -> tuple[Array, Array]:
@@ -36,6 +36,4 @@ def quantiles(values: Array, weight: Array, levels: list[float]) -> Array:
 
 def resample_rows(weight: Array, n: int, rng: np.random.Generator) -> Array:
     """`n` rows in random order, each about n × its weight times (systematic resampling)."""
-    edges = np.cumsum(weight)
-    pointers = (rng.random() + np.arange(n)) / n * edges[-1]
-    return rng.permutation(np.searchsorted(edges[:-1], pointers, side="right"))
+    return rng.permutation(systematic_rows(weight, n, rng))

@@ -1,7 +1,7 @@
 """The Diagnose stage for stored chains: curves, checks and the verdict."""
 
 from dataclasses import fields
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import xarray as xr
@@ -38,9 +38,12 @@ class Diagnose(Stage):
         warnings = dataset.attrs["warnings"] + _warnings(dataset, diagnostics, where)
         notes = list(dataset.attrs["notes"])
         if "log_z" in summary:
-            (warnings if _disagrees(dataset.attrs, summary) else notes).append(
-                _recorded(dataset.attrs, summary)
-            )
+            own, error = summary["log_z"], summary["log_z_err"]
+            said = f"The sampler recorded log Z = {own:.3f} ± {error:.3f}"
+            if abs(log_z - own) > 4 * np.hypot(dataset.attrs["log_z_err"], error):
+                warnings.append(f"{said}, which disagrees. Check prior= and parameters=.")
+            else:
+                notes.append(f"{said}.")
 
         # Shells of the surrogate are removed from the outside in; the mass that each leaves is exact.
         removed = np.linspace(0, 0.95, 20)
@@ -92,21 +95,6 @@ def _tail_shape(ratio: Array, weight: Array) -> float:
     share = min(0.2, 3 / np.sqrt(effective_size(weight))) * weight[order].sum()
     top = order[: np.searchsorted(np.cumsum(weight[order]), share) + 1]
     return float(np.average(np.log(ratio[top] / ratio[top[-1]]), weights=weight[top]))
-
-
-def _disagrees(attrs: dict[Any, Any], summary: dict[str, Any]) -> bool:
-    return bool(
-        abs(attrs["log_z"] - summary["log_z"]) > 4 * np.hypot(attrs["log_z_err"], summary["log_z_err"])
-    )
-
-
-def _recorded(attrs: dict[Any, Any], summary: dict[str, Any]) -> str:
-    said = f"The sampler recorded log Z = {summary['log_z']:.3f} ± {summary['log_z_err']:.3f}"
-    return (
-        f"{said}, which disagrees. Check prior= and parameters=."
-        if _disagrees(attrs, summary)
-        else f"{said}."
-    )
 
 
 def _cumulative(dataset: xr.Dataset) -> Array:

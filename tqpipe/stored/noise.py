@@ -22,9 +22,7 @@ class ChainNoise:
         """
         residual = self.weight * (values - self.weight @ values)
         chains, blocks = self.chain.max() + 1, self.block.max() + 1
-        sums = np.bincount(self.chain * blocks + self.block, residual, chains * blocks).reshape(
-            chains, blocks
-        )
+        sums = np.bincount(self.chain * blocks + self.block, residual, chains * blocks).reshape(-1, blocks)
         power = np.sum(np.abs(np.fft.rfft(sums, 2 * blocks)) ** 2, axis=0)
         covariance = np.fft.irfft(power)[: blocks + blocks % 2]
         pairs = np.minimum.accumulate(covariance[::2] + covariance[1::2])

@@ -150,9 +150,8 @@ class Skew:
 
     def inverse(self, e: Array) -> Array:
         log_inner, shift, log_power, skew, log_outer, lift = self.values[:, :, None]
-        angle = (np.arcsinh((e - lift) * np.exp(log_power + log_inner - log_outer)) - skew) * np.exp(
-            -log_power
-        )
+        turned = np.arcsinh((e - lift) * np.exp(log_power + log_inner - log_outer))
+        angle = (turned - skew) * np.exp(-log_power)
         return np.asarray((np.sinh(angle) - shift) * np.exp(-log_inner))
 
     def stepped(self, step: Array) -> Self:

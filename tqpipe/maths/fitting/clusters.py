@@ -56,9 +56,8 @@ def _halve(points: Array, weight: Array, rng: np.random.Generator) -> Array | No
     white, spread = matrix @ centred, np.sqrt(np.diag(covariance))
     radius = np.sum(white**2, axis=0)
     # Gaps show along an axis, a principal axis, an extreme of kurtosis, or the way to an outlier.
-    principal = np.linalg.eigh(covariance / spread / spread[:, None])[1][:, -3:].T @ (
-        centred / spread[:, None]
-    )
+    main_axes = np.linalg.eigh(covariance / spread / spread[:, None])[1][:, -3:]
+    principal = main_axes.T @ (centred / spread[:, None])
     kurtosis = np.linalg.eigh((white * (weight * radius)) @ white.T)[1][:, [0, -1]].T @ white
     outliers = white[:, rng.choice(len(weight), 3, p=weight * radius**2 / (weight @ radius**2))].T @ white
     sides = _widest_gaps(np.concatenate([centred, principal, kurtosis, outliers]), weight)

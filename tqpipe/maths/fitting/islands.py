@@ -78,7 +78,6 @@ def _islands(mixture: Mixture, cloud: Cloud, shares: Array) -> Array:
     if len(shares) == 1:
         return np.zeros(1, dtype=int)
     reach = chdtri(cloud.position.shape[1], 1e-4)
-    with np.errstate(over="ignore", invalid="ignore"):
-        near = [np.sum(chart.to_normal(cloud.position)[0] ** 2, axis=0) < reach for chart in mixture.charts]
+    near = [chart.distance(cloud.position) < reach for chart in mixture.charts]
     own = shares * cloud.weight
     return np.asarray(connected_components(own @ np.transpose(near) > 0.03 * own.sum(axis=1)[:, None])[1])

@@ -233,11 +233,8 @@ def _regress_in_turn(v: Array, weight: Array, dense: bool) -> Triangular:
             if not len(scale_terms):
                 break
         factor = float(weight @ (residual * np.exp(-log_scale)) ** 2) ** -0.5
-        offset[axis], lower[axis, :linear], lower[axis, axis] = (
-            -factor * mean[0],
-            -factor * mean[1 : linear + 1],
-            factor,
-        )
+        offset[axis], lower[axis, :linear] = -factor * mean[0], -factor * mean[1 : linear + 1]
+        lower[axis, axis] = factor
         terms += [np.insert(mean_terms, 0, axis, axis=1), np.insert(scale_terms, 0, ndim + axis, axis=1)]
         coefficients += [-factor * mean[linear + 1 :], -scale[1:]]
     free = np.tri(ndim, dtype=bool) if dense and ndim <= MOST_DENSE_AXES else np.eye(ndim, dtype=bool)
