@@ -37,4 +37,5 @@ def effective_size(weight: Array) -> float:
 def systematic_rows(weight: Array, n: int, rng: np.random.Generator) -> Array:
     """`n` rows in order, each about n × its share of the weight times."""
     edges = np.cumsum(weight)
-    return np.searchsorted(edges[:-1], (rng.random() + np.arange(n)) / n * edges[-1], side="right")
+    pointers = (rng.random() + np.arange(n)) / n * edges[-1]
+    return np.asarray(np.searchsorted(edges[:-1], pointers, side="right"))
