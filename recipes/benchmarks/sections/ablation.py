@@ -42,7 +42,8 @@ def page(rows: Rows) -> Page:
             "RMS error of log Z from 2,000 exact draws and 12,000 calls, with one part changed at a time. "
             "An RMS over 20 runs is uncertain by a sixth or more, so trust the mean more than a cell. "
             "The tree splits only where held-out points approve, which here is mostly at the hard walls; "
-            "elsewhere *No tree* differs from the default only in its random numbers.",
+            "elsewhere *No tree* differs from the default only in its random numbers. "
+            "[A paired test](tree-gain.md) isolates it.",
             table(
                 ["Variant", "Change", "Error / default's, geometric mean", "Runs a problem"],
                 [
