@@ -11,7 +11,7 @@ from tqpipe.arrays import Array, log_of
 from tqpipe.errors import BudgetError, SettingError
 from tqpipe.maths.cover import Cover
 from tqpipe.maths.leaves import in_cubes, on_cubes
-from tqpipe.maths.necks import log_stretch
+from tqpipe.maths.necks import stretch_at
 from tqpipe.maths.quadrature import Batch, integrate_batch
 from tqpipe.maths.trees.forest import Forest
 from tqpipe.maths.trees.rules import integrate_leaves
@@ -114,9 +114,9 @@ class Integrate(Stage):
             drawn.append(points.x)
             return points.log_target, context.problem.directions(points.values)
 
-        shares, sobol = dataset["leaf_share"].values, self.rule == "sobol"
-        peak = float(np.max(dataset["log_target"].values + log_stretch(cover, dataset["position"].values)))
-        batch = integrate_batch(cover, forest, shares, integrand, calls, context.rng, sobol, peak)
+        shares, sobol, space = dataset["leaf_share"].values, self.rule == "sobol", context.problem.prior
+        peak = float(np.max(dataset["log_target"].values + stretch_at(space, dataset["position"].values)))
+        batch = integrate_batch(cover, forest, shares, integrand, space, calls, context.rng, sobol, peak)
         dataset = with_batch(dataset, batch, np.concatenate(drawn), evaluator.n_calls, context.problem)
         return with_remarks(dataset, notes=[_RIDGE_NOTE] * bool(batch.unresolved > batch.error.max()))
 

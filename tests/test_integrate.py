@@ -41,9 +41,10 @@ def test_zero_everywhere_is_zero_with_a_warning(limits):
     assert "NOT reliable" in str(integral)
 
 
+@pytest.mark.parametrize("budget", [3000, 10_000])
 @pytest.mark.parametrize("limits", [[(1, math.inf)], [(0, 1)], [(0, 1)] * 5])
-def test_a_divergent_integral_is_not_reliable(limits):
-    integral = tq.integrate(lambda x: np.prod(1 / x, axis=1), limits, 10_000, seed=0, vectorized=True)
+def test_a_divergent_integral_is_not_reliable(limits, budget):
+    integral = tq.integrate(lambda x: np.prod(1 / x, axis=1), limits, budget, seed=0, vectorized=True)
     assert not integral.reliable
 
 

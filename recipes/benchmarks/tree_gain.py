@@ -39,7 +39,10 @@ def paired_errors(case: Case, seed: int) -> tuple[float, float] | None:
         return Evaluator(problem, calls)(position), np.ones((len(position), 1))
 
     def error(leaves: Forest, shares: Array) -> float:
-        batches = [integrate_batch(cover, leaves, shares, integrand, calls, rng) for _ in range(REPEATS)]
+        batches = [
+            integrate_batch(cover, leaves, shares, integrand, problem.prior, calls, rng)
+            for _ in range(REPEATS)
+        ]
         log_z = np.array([batch.log_scale + np.log(batch.value[0]) for batch in batches])
         return float(np.sqrt(np.mean((log_z - case.log_z) ** 2)))
 

@@ -7,19 +7,16 @@ peak, and a neck does not.
 import numpy as np
 
 from tqpipe.arrays import Array, log_sum, normalised
-from tqpipe.maths.cover import NET_SHARE, Cover
+from tqpipe.maths.cover import NET_SHARE
+from tqpipe.problem.space import Space
 
 # A smaller share of lost points is only the odd stray at a wall.
 _LEAST_UNRESOLVED = 2e-3
 
 
-def log_stretch(cover: Cover, position: Array) -> Array:
-    """What turns a log density over positions into one over normal scores, up to a constant."""
-    scores, log_density = cover.mixture.charts[-1].to_normal(position)
-    inside = log_density > -np.inf
-    stretch = np.zeros(len(position))
-    stretch[inside] = -0.5 * np.sum(scores[:, inside] ** 2, axis=0) - log_density[inside]
-    return stretch
+def stretch_at(space: Space, position: Array) -> Array:
+    """`Space.log_stretch` at positions; zero outside the space, where a chart's far draws can land."""
+    return np.where(space.contains(position), space.log_stretch(space.to_normal(position)), 0.0)
 
 
 def hidden_share(log_f: Array, log_fitted: Array, log_weight: Array, share: Array, log_peak: float) -> float:

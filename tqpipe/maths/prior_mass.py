@@ -22,7 +22,7 @@ def log_prior_mass(prior: Prior, rng: np.random.Generator) -> tuple[float, float
 
     def integrate(cover: Cover) -> tuple[float, float]:
         forest = Forest.stumps(len(cover.mixture.charts), prior.ndim)
-        batch = integrate_batch(cover, forest, volume_shares(cover, forest), integrand, 4096, rng)
+        batch = integrate_batch(cover, forest, volume_shares(cover, forest), integrand, prior, 4096, rng)
         if batch.log_scale == -np.inf:
             return -np.inf, np.inf
         return batch.log_scale + float(np.log(batch.value[0])), float(batch.error[0] / batch.value[0])

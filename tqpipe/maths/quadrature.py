@@ -9,10 +9,11 @@ from scipy.special import ndtr, stdtrit
 from tqpipe.arrays import Array, log_of, log_sum
 from tqpipe.maths.cover import Cover
 from tqpipe.maths.curves import tail_shape
-from tqpipe.maths.necks import hidden_share, log_stretch
+from tqpipe.maths.necks import hidden_share, stretch_at
 from tqpipe.maths.polynomials import polynomial_parts
 from tqpipe.maths.sobol import sobol_blocks, sobol_counts
 from tqpipe.maths.trees.forest import Forest
+from tqpipe.problem.space import Space
 
 SCRAMBLES = 8
 
@@ -43,6 +44,7 @@ def integrate_batch(
     forest: Forest,
     leaf_share: Array,
     integrand: Integrand,
+    space: Space,
     calls: int,
     rng: np.random.Generator,
     scrambled: bool = True,
@@ -50,7 +52,7 @@ def integrate_batch(
 ) -> Batch:
     """Needs at least two calls a leaf. `log_weight` is each point's part in the integral of the magnitude.
 
-    `log_peak` is the highest log magnitude plus `log_stretch` met so far; it limits what points can miss.
+    `log_peak` is the highest log magnitude plus `stretch_at` met so far; it limits what points can miss.
     """
     scrambles = min(SCRAMBLES, calls // len(leaf_share))
     counts = sobol_counts(leaf_share, calls // scrambles)
@@ -67,7 +69,8 @@ def integrate_batch(
         log_magnitude, direction = integrand(position)
         log_weights.append(log_magnitude - log_density + log_part)
         log_values.append(log_magnitude)
-        stretches.append(log_stretch(cover, position))
+        if cover.has_net:
+            stretches.append(stretch_at(space, position))
         directions.append(direction)
         units += [unit] * whole_box
         log_fitted.append(log_of(control) + np.minimum(log_density, 1e300))

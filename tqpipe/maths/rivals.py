@@ -36,7 +36,7 @@ def best_cover(
     entrants = rivals + [(cover, _FITTED_HANDICAP)] * (size >= 4 * len(cover.mixture.charts))
     for entrant, handicap in entrants:
         forest = Forest.stumps(len(entrant.mixture.charts), space.ndim)
-        pilot = integrate_batch(entrant, forest, volume_shares(entrant, forest), integrand, size, rng)
+        pilot = integrate_batch(entrant, forest, volume_shares(entrant, forest), integrand, space, size, rng)
         scores.append(pilot.log_scale + np.log(handicap * pilot.error + 1e-300).mean())
     return entrants[int(np.argmin(scores))][0]
 

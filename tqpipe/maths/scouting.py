@@ -12,7 +12,7 @@ from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.fitting.starts import affine_chart
 from tqpipe.maths.sobol import sobol_points
 from tqpipe.maths.symmetries import Mirrors, likely_mirrors
-from tqpipe.problem.space import LOG_ROOT_TWO_PI, Space
+from tqpipe.problem.space import Space
 
 # How far, in log units, the integrand must exceed the surrogate to count as unexplained.
 _SURPRISE = 2.0
@@ -51,7 +51,7 @@ class Scout:
         """Climb from the best point to the very top, since a sampler can stall far down a curved ridge."""
         best, ndim, start = [int(np.argmax(log_target))], self.space.ndim, self.spent
         z = self.space.to_normal(position[best])
-        height = float((log_target[best] + self.log_stretch(z))[0])
+        height = float((log_target[best] + self.space.log_stretch(z))[0])
         steps = min(calls // (2 * ndim + 8), 60 + 10 * ndim)
         climbs = [climb(z[0], height, lambda *_: False, steps, patience=10)] * (steps > ndim)
         for peak in self._run(climbs, start + calls):
@@ -99,14 +99,10 @@ class Scout:
     def surprise(self, position: Array, log_target: Array) -> Array:
         return np.asarray(log_target - self.log_mass - np.maximum(self.fitted.log_density(position), -1e300))
 
-    def log_stretch(self, z: Array) -> Array:
-        """What a log density gains in going from positions to normal scores."""
-        return np.asarray(np.sum(-0.5 * z[:, self.space.boxed] ** 2 - LOG_ROOT_TWO_PI, axis=1))
-
     def _heights(self, z: Array) -> Array:
         boxed, heights = z[:, self.space.boxed], np.full(len(z), -np.inf)
         near = np.all((boxed < _REACH) & (boxed > -4 * _REACH), axis=1)
-        heights[near] = self.evaluate(self.space.from_normal(z[near])) + self.log_stretch(z[near])
+        heights[near] = self.evaluate(self.space.from_normal(z[near])) + self.space.log_stretch(z[near])
         self.spent += int(np.sum(~near))
         return heights
 
@@ -117,9 +113,8 @@ class Scout:
         """Whether the surrogate accounts for this height, and whether the point is typical of a chart."""
         position = self.space.from_normal(z[None])
         scores, logs = zip(*(chart.to_normal(position) for chart in self.fitted.charts), strict=True)
-        expected = (
-            self.log_mass + log_sum(np.ravel(logs) + self.fitted.log_weights) + self.log_stretch(z[None])[0]
-        )
+        log_density = log_sum(np.ravel(logs) + self.fitted.log_weights)
+        expected = self.log_mass + log_density + self.space.log_stretch(z[None])[0]
         with np.errstate(over="ignore", invalid="ignore"):
             typical = any(np.sum(own**2) < self._typical for own in scores)
         return bool(height - expected < _SURPRISE), typical
@@ -220,7 +215,7 @@ class _Leads:
             if len(rows) == count:
                 break
         z = scout.space.to_normal(self.position[rows])
-        heights = self.log_target[rows] + scout.log_stretch(z)
+        heights = self.log_target[rows] + scout.space.log_stretch(z)
         self.position, self.log_target = self.position[left], self.log_target[left]
         self.from_prior = self.from_prior[left]
         return list(zip(z, heights.tolist(), strict=True))

@@ -40,6 +40,10 @@ class Space:
     def to_normal(self, position: Array) -> Array:
         return np.where(self.boxed, ndtri(open_unit(position)), position)
 
+    def log_stretch(self, z: Array) -> Array:
+        """What a log density gains in going from positions to the normal scores `z`."""
+        return np.asarray(np.sum(-0.5 * z[:, self.boxed] ** 2 - LOG_ROOT_TWO_PI, axis=1))
+
     def contains(self, position: Array) -> Array:
         inside = np.where(self.boxed, (position > 0) & (position < 1), np.abs(position) < 1e100)
         return np.asarray(inside.all(axis=-1))
