@@ -16,7 +16,7 @@ from tqpipe.datasets.schema import CHARTED, read_proposal, with_points, with_rem
 from tqpipe.errors import BudgetError
 from tqpipe.maths.emulation.correction import MOST_CALLS, corrected_batch
 from tqpipe.maths.emulation.emulator import Emulator
-from tqpipe.maths.emulation.learning import learn, recharted
+from tqpipe.maths.emulation.learning import late_rise, learn, recharted
 from tqpipe.maths.emulation.survey import Survey, carry_on
 from tqpipe.maths.quadrature.allocation import volume_shares
 from tqpipe.maths.trees.forest import Forest
@@ -68,7 +68,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
     else:
         emulator = Emulator.of_peaks(survey.guesses, *surface.known)
     surface.limit = surface.spent + max(allowed.learning(surface.spent), in_rounds)
-    emulator, rounds = learn(
+    emulator, log_masses = learn(
         emulator,
         surface,
         settings.rounds,
@@ -78,7 +78,8 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
     )
     refinement = {
         "modes": len(survey.modes),
-        "rounds": rounds,
+        "rounds": len(log_masses) - 1,
+        "late_rise": late_rise(log_masses),
         "climbs": survey.climbs,
         "rough": bool(survey.roughness),
     }
@@ -105,6 +106,9 @@ def add_batch(settings: IntegrateSettings, dataset: xr.Dataset, calls: int, cont
     evaluator, problem = context.evaluator, context.problem
     emulator = _read_emulator(dataset, *_known(dataset, dataset.attrs["survey"]["points"]))
     survey, drawn = read_survey(dataset, context), list[Array]()
+    # Two errors allow for as much again as the emulator was still gaining.
+    rise = dataset.attrs.get("refinement", {}).get("late_rise", 0.0) / 2
+    unexplored = float(np.hypot(survey.shortfall(*_known(dataset)), rise))
 
     def log_target(position: Array) -> Array:
         points = evaluator.evaluate(position)
@@ -113,7 +117,7 @@ def add_batch(settings: IntegrateSettings, dataset: xr.Dataset, calls: int, cont
 
     for part in np.array_split(np.arange(calls), -(-calls // MOST_CALLS)):
         batch = corrected_batch(emulator, log_target, problem.prior, len(part), context.rng)
-        batch = replace(batch, unresolved=survey.shortfall)
+        batch = replace(batch, unresolved=unexplored)
         dataset = with_batch(dataset, batch, drawn.pop(), evaluator.n_calls, problem)
     # These points are kept too, for the emulator of a run that is carried on.
     dataset = with_points(dataset, evaluator.take_record())

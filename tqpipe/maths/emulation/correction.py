@@ -72,14 +72,17 @@ def corrected_batch(
     log_unit = max(float(log_sum(log_weight)), log_scale)
     true, scale = np.exp(log_weight - log_unit), np.exp(log_scale - log_unit)
     terms, value = true - scale * emulated[rows] * np.exp(-sampled), float(true.sum())
+    missed = 0.0
     if terms.std() < true.std() and scale + terms.sum() > value / 2:
         value = scale + float(terms.sum())
     else:  # The emulator is no guide, and plain importance sampling does better.
         log_unit, value, scale = float(log_sum(log_weight)), 1.0, 1.0
         terms = true = normalised(log_weight) if log_unit > -np.inf else true
+        # Fresh points that all miss the mass cannot tell by how much; the emulator can.
+        missed = max(log_scale - log_unit, 0.0) / effective_size(true) if true.any() else 0.0
     pool_error = scale * np.sqrt(_SCRAMBLES) * np.bincount(scramble, emulated, _SCRAMBLES).std(ddof=1)
     misfit = float(true @ np.minimum(np.abs(np.maximum(values, -1e300) - mean[rows]), 1.0) / value)
-    error = np.linalg.norm([_scatter(terms), pool_error, value * min(_UNSEEN * misfit, 1.0) / len(rows)])
+    error = np.linalg.norm([_scatter(terms), pool_error, value * min(_UNSEEN * misfit, 1.0) / len(rows), missed])
     return Batch(
         log_unit,
         np.array([value]),

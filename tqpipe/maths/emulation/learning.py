@@ -38,6 +38,8 @@ _HOPE, _MOST_DEVIATION = 3.0, 3.0
 _ROUNDS, _ROUNDS_IN_FEW_AXES, _FEW_AXES = 6, 12, 4
 # It stops early once a round's values were all foretold this well.
 _SETTLED = 0.02
+# The emulator's log integral wanders by up to this much from round to round, with the draws that measure it.
+_WANDER = 0.1
 
 
 def learn(
@@ -47,25 +49,32 @@ def learn(
     batch: int | None,
     report: Callable[[float], None],
     rng: np.random.Generator,
-) -> tuple[Emulator, int]:
-    """Spend the surface's calls in `rounds` of `batch`, and return the rounds done too.
+) -> tuple[Emulator, list[float]]:
+    """Spend the surface's calls in `rounds` of `batch`.
 
-    `report` is given the emulator's log integral before each round.
+    Also returns the emulator's log integral at first and after each round. `report` is given each in turn.
     """
-    space, done = surface.prior, 0
+    space = surface.prior
     size = batch or -(
         -surface.left // (rounds or (_ROUNDS_IN_FEW_AXES if space.ndim <= _FEW_AXES else _ROUNDS))
     )
     emulator, cloud, deviation = recharted(emulator, space, rng)
-    while (count := min(size, surface.left)) > 0 and done != rounds:
-        report(float(log_sum(cloud.log_target - cloud.log_source)))
+    log_masses = [float(log_sum(cloud.log_target - cloud.log_source))]
+    while (count := min(size, surface.left)) > 0 and len(log_masses) - 1 != rounds:
+        report(log_masses[-1])
         position = _next_points(emulator, cloud, deviation, count, rng)
         expected, values = emulator.predict(position)[0], surface(position)
         emulator, cloud, deviation = recharted(emulator.refitted(*surface.known), space, rng)
-        done += 1
+        log_masses.append(float(log_sum(cloud.log_target - cloud.log_source)))
         if not rounds and np.all(np.abs(values - expected) < _SETTLED):
             break
-    return emulator, done
+    return emulator, log_masses
+
+
+def late_rise(log_masses: list[float]) -> float:
+    """What the last third of the rounds added to the emulator's log integral, as when it follows a ridge."""
+    rise = log_masses[-1] - log_masses[2 * (len(log_masses) - 1) // 3]
+    return rise - _WANDER if _WANDER < rise < np.inf else 0.0
 
 
 def recharted(emulator: Emulator, space: Space, rng: np.random.Generator) -> tuple[Emulator, Cloud, Array]:

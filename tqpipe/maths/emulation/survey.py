@@ -16,6 +16,11 @@ from tqpipe.maths.stats.weights import effective_size
 
 # With this many climbs, a mode whose basin is a third of the prior is missed by one search in a hundred.
 ENOUGH_CLIMBS = 12
+# BFGS takes about this many steps for each parameter. What it gains in that first share of the calls, on
+# its way in from the prior, says nothing of what is left.
+_STEPS_AN_AXIS, _EARLY_SHARE = 2, 0.25
+# The first climb may also start from this many draws, shrunk towards the prior's median by these factors.
+_CENTRAL = np.array([[0.1], [0.3], [0.6]])
 # The tests come after this many, which may yet change the top.
 _CLIMBS_BEFORE_TESTS = 4
 # While new peaks turn up, the search goes on for this many climbs after the last, up to a limit.
@@ -84,17 +89,24 @@ class Survey:
         prior = replace(top, z=np.zeros(len(top.z)), axes=np.eye(len(top.z)))
         return [prior] if self.broad and len(self.modes) == 1 else self.modes
 
-    @property
-    def shortfall(self) -> float:
-        """How far log Z may be from the truth for an unfinished climb: its pace, and one more."""
+    def shortfall(self, position: Array, log_target: Array) -> float:
+        """How far log Z may be off for an unfinished climb, given the run's points in their order.
+
+        It may keep its pace for many steps, but hardly gain more than the later calls did. One more
+        allows for a peak whose width was not measured.
+        """
         top = self.modes[0]
-        return 0.0 if top.arrived else 1 + top.pace
+        if top.arrived:
+            return 0.0
+        best = np.maximum.accumulate(_heights(top, position, log_target))
+        best = best[best > -np.inf]
+        later = float(best[-1] - best[int(_EARLY_SHARE * len(best))])
+        return 1 + min(later, _STEPS_AN_AXIS * len(top.z) * top.pace)
 
     def is_overtopped(self, position: Array, log_target: Array) -> bool:
         """Whether any of these points stands clearly above every peak."""
         top = max([*self.modes, *self.minor], key=lambda peak: peak.height)
-        z = top.frame.forward(position.T)[0].T
-        return bool(np.max(log_target + log_stretch(top.frame, z)) > top.height + _SPIKE)
+        return bool(_heights(top, position, log_target).max() > top.height + _SPIKE)
 
     def to_json(self) -> dict[str, Any]:
         def plain(peak: Peak) -> list[Any]:
@@ -119,6 +131,10 @@ class Survey:
         return replace(cls(**copy.deepcopy(stored)), modes=modes, minor=minor)
 
 
+def _heights(peak: Peak, position: Array, log_target: Array) -> Array:
+    return log_target + log_stretch(peak.frame, peak.frame.forward(position.T)[0].T)
+
+
 def begin(surface: Surface, start: Array | None, rng: np.random.Generator) -> Survey:
     """Draw from the prior, and climb from the best point. There is no mode if all values were zero."""
     prior, survey = surface.prior, Survey()
@@ -138,6 +154,12 @@ def begin(surface: Surface, start: Array | None, rng: np.random.Generator) -> Su
         survey.starts = np.column_stack([position[rows], values[rows]]).tolist()
         worth = effective_size(normalised(values - prior.log_reference(position)))
         survey.broad = bool(worth > _BROAD_POINTS + _BROAD_SHARE * len(values))
+        # In many dimensions every prior draw is extreme along some axis.
+        z = (_CENTRAL * rng.standard_normal((len(_CENTRAL), prior.ndim)))[: surface.left // prior.ndim]
+        central = surface(prior.from_normal(z))
+        if np.max(central + prior.log_stretch(z), initial=-np.inf) > heights.max():
+            best = np.argmax(central + prior.log_stretch(z))
+            survey.starts.insert(0, [*prior.from_normal(z[best]).tolist(), float(central[best])])
         _climb_from_starts(survey, surface, 1, rng)
     return survey
 
