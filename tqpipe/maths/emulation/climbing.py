@@ -50,7 +50,6 @@ class Peak:
     """A point `z` in the normal scores of `frame`. The columns of `axes` are about one deviation long.
 
     It has `arrived` if its climb ended by itself, and is `measured` if its curvature was then found.
-    `pace` is what its climb had lately gained in a step.
     """
 
     frame: Unbox
@@ -59,7 +58,6 @@ class Peak:
     axes: Array
     arrived: bool = False
     measured: bool = False
-    pace: float = 0.0
 
     @classmethod
     def at(cls, position: Array, log_target: float, space: Space) -> "Peak":
@@ -141,8 +139,8 @@ def _ascend(surface: Surface, start: Peak, familiar: Callable[[Peak], bool], sma
                 break
             step, gain = yield from _line_search(surface, peak, direction, float(slope @ direction), start.z)
             # With no gain at all, the differences may have been too coarse.
-            axes, pace = axes if gain else (1 / STRIDE) * axes, (peak.pace + gain) / 2
-            peak = Peak(peak.frame, peak.z + step, peak.height + gain, axes, pace=pace)
+            axes = axes if gain else (1 / STRIDE) * axes
+            peak = Peak(peak.frame, peak.z + step, peak.height + gain, axes)
             old_slope, steps, stalls = slope, steps + 1, stalls + 1 if gain < small else 0
     except OutOfCalls:
         return peak

@@ -16,11 +16,12 @@ from tqpipe.maths.stats.weights import effective_size
 
 # With this many climbs, a mode whose basin is a third of the prior is missed by one search in a hundred.
 ENOUGH_CLIMBS = 12
-# BFGS takes about this many steps for each parameter. What it gains in that first share of the calls, on
-# its way in from the prior, says nothing of what is left.
-_STEPS_AN_AXIS, _EARLY_SHARE = 2, 0.25
-# The first climb may also start from this many draws, shrunk towards the prior's median by these factors.
-_CENTRAL = np.array([[0.1], [0.3], [0.6]])
+# What a climb gains in this first share of the calls, on its way in, says nothing of what is left.
+_EARLY_SHARE = 0.1
+# Even the best prior draw is extreme along some axis, so shrinking it towards the prior's median by one of
+# these factors shortens a climb. That also sends every seed to the same peak, so it is done only where the
+# calls would not last for the usual number of steps.
+_SHRINKING, _USUAL_STEPS_AN_AXIS = np.array([[0.2], [0.55]]), 2.5
 # The tests come after this many, which may yet change the top.
 _CLIMBS_BEFORE_TESTS = 4
 # While new peaks turn up, the search goes on for this many climbs after the last, up to a limit.
@@ -92,16 +93,15 @@ class Survey:
     def shortfall(self, position: Array, log_target: Array) -> float:
         """How far log Z may be off for an unfinished climb, given the run's points in their order.
 
-        It may keep its pace for many steps, but hardly gain more than the later calls did. One more
-        allows for a peak whose width was not measured.
+        Its last steps say little, as a climb crawls before it turns a corner. So it may gain as much again
+        as all the later calls did; and one more allows for a width that was not measured.
         """
         top = self.modes[0]
         if top.arrived:
             return 0.0
         best = np.maximum.accumulate(_heights(top, position, log_target))
         best = best[best > -np.inf]
-        later = float(best[-1] - best[int(_EARLY_SHARE * len(best))])
-        return 1 + min(later, _STEPS_AN_AXIS * len(top.z) * top.pace)
+        return 1 + float(best[-1] - best[int(_EARLY_SHARE * len(best))])
 
     def is_overtopped(self, position: Array, log_target: Array) -> bool:
         """Whether any of these points stands clearly above every peak."""
@@ -116,7 +116,6 @@ class Survey:
                 peak.height,
                 peak.arrived,
                 peak.measured,
-                peak.pace,
             ]
 
         peaks = {name: [plain(peak) for peak in getattr(self, name)] for name in ("modes", "minor")}
@@ -124,8 +123,8 @@ class Survey:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], boxed: Array) -> Self:
-        def peak(shift: Any, z: Any, axes: Any, height: float, *rest: Any) -> Peak:
-            return Peak(Unbox(boxed, np.array(shift)), np.array(z), height, np.array(axes), *rest)
+        def peak(shift: Any, z: Any, axes: Any, height: float, arrived: bool, measured: bool, *_: Any) -> Peak:
+            return Peak(Unbox(boxed, np.array(shift)), np.array(z), height, np.array(axes), arrived, measured)
 
         modes, minor = ([peak(*own) for own in stored[name]] for name in ("modes", "minor"))
         return replace(cls(**copy.deepcopy(stored)), modes=modes, minor=minor)
@@ -154,14 +153,23 @@ def begin(surface: Surface, start: Array | None, rng: np.random.Generator) -> Su
         survey.starts = np.column_stack([position[rows], values[rows]]).tolist()
         worth = effective_size(normalised(values - prior.log_reference(position)))
         survey.broad = bool(worth > _BROAD_POINTS + _BROAD_SHARE * len(values))
-        # In many dimensions every prior draw is extreme along some axis.
-        z = (_CENTRAL * rng.standard_normal((len(_CENTRAL), prior.ndim)))[: surface.left // prior.ndim]
-        central = surface(prior.from_normal(z))
-        if np.max(central + prior.log_stretch(z), initial=-np.inf) > heights.max():
-            best = np.argmax(central + prior.log_stretch(z))
-            survey.starts.insert(0, [*prior.from_normal(z[best]).tolist(), float(central[best])])
+        if len(_SHRINKING) < surface.left < _USUAL_STEPS_AN_AXIS * prior.ndim * _step_calls(surface):
+            survey.starts[0] = _shrunk(surface, position[rows[0]], values[rows[0]])
         _climb_from_starts(survey, surface, 1, rng)
     return survey
+
+
+def _shrunk(surface: Surface, position: Array, log_target: float) -> list[float]:
+    """The highest of a start and its shrunken copies, followed by its log target."""
+    prior = surface.prior
+    nearer = prior.from_normal(_SHRINKING * prior.to_normal(position))
+    tried, values = np.vstack([position, nearer]), np.r_[log_target, surface(nearer)]
+    best = np.argmax(values + prior.log_stretch(prior.to_normal(tried)))
+    return [*tried[best].tolist(), float(values[best])]
+
+
+def _step_calls(surface: Surface) -> int:
+    return _LINE_CALLS + (1 if surface.with_gradient else surface.prior.ndim)
 
 
 def carry_on(survey: Survey, surface: Surface, overtime: int, rng: np.random.Generator) -> None:
@@ -187,7 +195,7 @@ def _finish(survey: Survey, surface: Surface) -> None:
 
 
 def _search(survey: Survey, surface: Surface, rng: np.random.Generator) -> None:
-    ndim, step = surface.prior.ndim, _LINE_CALLS + (1 if surface.with_gradient else surface.prior.ndim)
+    ndim, step = surface.prior.ndim, _step_calls(surface)
     cost, cold = 2.0 * _FEWEST_STEPS * step, _COLD_DRAWS * (ndim + 2)
     while True:
         if survey.climbs >= _CLIMBS_BEFORE_TESTS and not survey.transected:
