@@ -12,6 +12,7 @@ from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
 from tqpipe.maths.explore.outcome import Refined, summed_up
 from tqpipe.maths.explore.scouting import NEW_GROUND, Scout
+from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.explore.tempering import anneal
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.cloud import Cloud
@@ -156,7 +157,7 @@ def _search(scout: Scout, known: tuple[Array, Array], calls: int, brief: Brief) 
 def _fit_charts(rounds: ChartRounds, size: int, brief: Brief) -> bool:
     """Refit until the charts settle or the calls end; but return False as soon as trees are called for."""
     scout, terrain, ndim = rounds.scout, rounds.scout.terrain, rounds.scout.space.ndim
-    rugged, copied = bool(scout.scans) or scout.stepped, any(map(scout.moves_mass, scout.symmetries))
+    rugged, copied = bool(scout.scans or scout.stepped), any(map(scout.moves_mass, scout.symmetries))
     copied = copied and ndim > _CHEAP_AXES
     halfway, misfits, copies_left = (terrain.spent + brief.calls) / 2, list[float](), False
     refitted = list[float]()
@@ -232,14 +233,21 @@ def _tree_rounds(rounds: ChartRounds, size: int, brief: Brief) -> tuple[int, int
 
 
 def _grow_trees(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
-    scout = rounds.scout
+    scout, switches = rounds.scout, dict[int, Array]()
     size, count = _tree_rounds(rounds, size, brief)
+    if scout.stepped and not brief.rounds:
+        cloud = rounds.cloud
+        rows = [np.argmax(cloud.log_target), scout.rng.choice(len(cloud), p=cloud.weight)]
+        bases = scout.space.to_normal(cloud.position[rows])
+        switches = find_switches(scout.terrain, bases, scout.stepped, scout.terrain.spent + size)
+        size, count = _tree_rounds(rounds, size, brief)
     group = Group.generated(scout.space.ndim, filter(scout.moves_mass, scout.symmetries), _MOST_COPIES)
     swaps = [(order, sign) for order, sign in scout.symmetries if sign.min() > 0]
     return grow_trees(
         scout,
         rounds.cloud,
         group.widened(swaps, _MOST_IDLE_COPIES),
+        switches,
         size=size,
         rounds=count,
         limit=scout.terrain.spent + size * count if brief.rounds else brief.calls + brief.overtime,

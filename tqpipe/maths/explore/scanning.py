@@ -14,6 +14,7 @@ from scipy.special import ndtri
 
 from tqpipe.arrays import Array
 from tqpipe.maths.explore.ascent import FIRST_WIDTH, Peak, climb, measure_widths
+from tqpipe.maths.explore.switches import level
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.stats.sobol import sobol_points
 from tqpipe.problem.space import open_unit
@@ -96,21 +97,21 @@ class Scan:
 
 def rough_scans(
     terrain: Terrain, bases: Array, calls: int, rng: np.random.Generator
-) -> tuple[list[Scan], bool]:
-    """A scan for each set of rough axes, and whether any axis has steps. The best of `bases` is first."""
+) -> tuple[list[Scan], list[int]]:
+    """A scan for each set of rough axes, and the axes that have steps. The best of `bases` is first."""
     ndim, limit = bases.shape[1], terrain.spent + calls
     bases = bases[: max(calls // (3 * ndim * _TEST_POINTS), 1)]
     if calls < ndim * _TEST_POINTS:
-        return [], False
+        return [], []
     lines: dict[int, tuple[Array, Array]] = {}
-    scans, stepped = [], False
+    scans, stepped = [], set()
     for axis in range(ndim):
         for index, base in enumerate(bases):
             if index and terrain.spent + (ndim - axis) * _TEST_POINTS > limit:
                 break
             u = _strata(_TEST_POINTS, rng)
             values = _along(terrain, base, [axis], u[:, None])
-            stepped = stepped or _has_steps(values)
+            stepped |= {axis} if _has_steps(values) else set()
             if _count_peaks(values) >= _ROUGH_PEAKS:
                 affordable = terrain.spent + 2 * _BANDS * _PAIRS + ndim * _TEST_POINTS <= limit
                 cells = _cells(terrain, base, axis, rng) if affordable else np.full(_BANDS, 1 / _APART)
@@ -125,7 +126,7 @@ def rough_scans(
         if first is not second and affordable and _joint(terrain, bases[0], pair, lines, rng):
             first.axes, first.cells = first.axes + second.axes, np.r_[first.cells, second.cells]
             scans = [scan for scan in scans if scan is not second]
-    return scans, stepped
+    return scans, sorted(stepped)
 
 
 def _joint(
@@ -172,7 +173,7 @@ def _levelled(heights: Array, z: Array) -> Array:
 
 def _has_steps(values: Array) -> bool:
     """Whether the values rest on two levels or more. One may be only a floor."""
-    flat = np.abs(np.diff(values)) < 1e-9 * (1 + np.abs(values[1:]))
+    flat = level(values[1:], values[:-1])
     return bool(flat.any() and np.ptp(values[1:][flat]) > _PROMINENCE)
 
 

@@ -95,7 +95,7 @@ class Scout:
         self.finds: list[Find] = []
         self.symmetries: list[Symmetry] = []
         self.scans: list[Scan] = []
-        self.stepped = False
+        self.stepped: list[int] = []
         self._top = Peak(np.zeros(self.space.ndim), -np.inf, np.eye(self.space.ndim))
         self._probes = np.empty((0, self.space.ndim))
         self._typical = chdtri(self.space.ndim, _ATYPICAL)

@@ -35,6 +35,7 @@ class Sample:
 
     boxed: Array
     group: Group
+    switches: dict[int, Array]
     z: Array
     height: Array
     log_proposed: Array
@@ -42,8 +43,9 @@ class Sample:
     proposals: list[tuple[TreeChart, int]]
 
     @classmethod
-    def empty(cls, boxed: Array, group: Group) -> "Sample":
-        return cls(boxed, group, np.empty((0, len(boxed))), np.empty(0), np.empty(0), np.empty(0), [])
+    def empty(cls, boxed: Array, group: Group, switches: dict[int, Array]) -> "Sample":
+        none = np.empty(0)
+        return cls(boxed, group, switches, np.empty((0, len(boxed))), none, none, none, [])
 
     def hint(self, z: Array, height: Array, log_worth: Array | float, own: Array | float = -np.inf) -> None:
         """Add points that count only until the trees cover their ground. `own` adds to `log_proposed`."""
@@ -85,7 +87,7 @@ class Sample:
         rows, chance = thinned(weight**_THINNING_POWER, _GROWN_ON, rng)
         z, weight = self.z[rows], weight[rows] / chance
         z = self.group.folded(z, weight, z[rng.choice(len(z), p=weight / weight.sum())])
-        return grow_tree(z, weight, self.boxed, self.group, rng, most_leaves, sharp)
+        return grow_tree(z, weight, self.boxed, self.group, rng, most_leaves, sharp, self.switches)
 
 
 def _capped(log_weight: Array, size: float) -> Array:

@@ -26,7 +26,8 @@ _DEEPEST = 24
 # Akaike's penalty is raised by this factor, since thin cover costs an integral more than it costs a fit.
 _CAUTION = 1.2
 # A cut, as the best of many, is charged like this many numbers.
-_CUT_COST = 10.0
+# One at a known step is the best of few.
+_CUT_COST, _STEP_COST = 10.0, 2.0
 # Each side of a cut is credited with this many effective points, so that neither is starved.
 _CREDIT = 2.0
 
@@ -54,10 +55,14 @@ def grow_tree(
     rng: np.random.Generator,
     most_leaves: int | None,
     sharp: bool = True,
+    switches: dict[int, Array] | None = None,
 ) -> TreeChart:
-    """A tree for points (n, d) in normal scores, already folded into one copy under `group`."""
+    """A tree for points (n, d) in normal scores, already folded into one copy under `group`.
+
+    `switches` gives the steps of axes along which the likelihood is otherwise level. They are cut only there.
+    """
     ndim = z.shape[1]
-    grower = _Grower(z, weight / weight.sum(), rng, sharp)
+    grower = _Grower(z, weight / weight.sum(), rng, sharp, switches or {})
     rows = np.flatnonzero(weight > 0)
     root = grower.node(rows, np.full(ndim, -np.inf), np.full(ndim, np.inf), np.eye(ndim))
     grower.split(root, rows, _DEEPEST if most_leaves is None else min(_DEEPEST, int(np.log2(most_leaves))), 0)
@@ -80,28 +85,48 @@ def grow_tree(
     )
 
 
+def _unvisited(parent: _Node, axis: int, low: Array, high: Array) -> _Node:
+    """The side of a step where no point fell. It has its parent's shape, and the prior along that axis."""
+    order, offset, slopes, scale = (own.copy() for own in parent.leaf[2:])
+    offset[axis], slopes[axis], slopes[:, axis], scale[axis] = 0.0, 0.0, 0.0, 1.0
+    offset += parent.leaf[4][:, axis] * parent.leaf[3][axis]
+    return _Node((low, high, order, offset, slopes, scale), 0.0, 0.0, parent.covariance)
+
+
 class _Grower:
-    def __init__(self, z: Array, weight: Array, rng: np.random.Generator, sharp: bool) -> None:
-        self.z, self.weight, self.rng, self.sharp = z, weight, rng, sharp
-        self.least = _POINTS_AN_AXIS * z.shape[1] + _POINTS
+    def __init__(
+        self, z: Array, weight: Array, rng: np.random.Generator, sharp: bool, switches: dict[int, Array]
+    ) -> None:
+        self.z, self.weight, self.rng, self.sharp, self.switches = z, weight, rng, sharp, switches
+        self.least = _POINTS_AN_AXIS * (z.shape[1] - len(switches)) + _POINTS
+
+    def _steps_within(self, low: Array, high: Array) -> dict[int, Array]:
+        return {axis: own[(low[axis] < own) & (own < high[axis])] for axis, own in self.switches.items()}
+
+    def _idle(self, low: Array, high: Array) -> Array:
+        """The switches that a box holds to one level."""
+        idle = np.zeros(len(low), dtype=bool)
+        idle[[axis for axis, steps in self._steps_within(low, high).items() if not len(steps)]] = True
+        return idle
 
     def split(self, node: _Node, rows: Array, depth: int, fruitless: int) -> float:
         """Give the node the best subtree found, if that beats it, and return the better score."""
         weight = self.weight[rows] / node.mass
-        if depth == 0 or 1 / (weight @ weight) < 1.5 * self.least:
+        if depth == 0 or not len(rows) or 1 / (weight @ weight) < 1.5 * self.least:
             return node.score
-        cut = self._best_cut(rows, weight, node)
+        cut = self._clean_cut(rows, node) or self._best_cut(rows, weight, node)
         if cut is None:
             return node.score
         axis, threshold = cut
         low, high, on_left = *node.leaf[:2], self.z[rows, axis] < threshold
         on_axis = np.arange(len(low)) == axis
         sides = (rows[on_left], rows[~on_left])
-        children = (
-            self.node(sides[0], low, np.where(on_axis, threshold, high), node.covariance),
-            self.node(sides[1], np.where(on_axis, threshold, low), high, node.covariance),
+        boxes = (low, np.where(on_axis, threshold, high)), (np.where(on_axis, threshold, low), high)
+        children = tuple(
+            self.node(own, *box, node.covariance) if len(own) else _unvisited(node, axis, *box)
+            for own, box in zip(sides, boxes, strict=True)
         )
-        cost = _CUT_COST * node.mass * float(weight @ weight)
+        cost = (_STEP_COST if axis in self.switches else _CUT_COST) * node.mass * float(weight @ weight)
         score = sum(child.score for child in children) - cost
         fruitless = 0 if score > node.score else fruitless + 1
         if fruitless < _FRUITLESS_CUTS:
@@ -123,10 +148,18 @@ class _Grower:
         room = np.minimum(mean - low, high - mean) / np.sqrt(np.diag(covariance) + 1e-300)
         order = np.argsort(room, kind="stable")
         *chart, numbers, score = kernel.fit_leaf(
-            z, weight, mean, covariance, max(size, self.least), order, low, high
+            z, weight, mean, covariance, max(size, self.least), order, low, high, self._idle(low, high)
         )
         optimism = _CAUTION * (numbers + 2) / size if own_shape else min(ndim / size, 2)
         return _Node((low, high, order, *chart), mass, mass * (score + np.log(mass) - optimism), covariance)
+
+    def _clean_cut(self, rows: Array, node: _Node) -> tuple[int, float] | None:
+        """The step nearest the points that has all of them on one side."""
+        for axis, steps in self._steps_within(*node.leaf[:2]).items():
+            scores = self.z[rows, axis]
+            for step in (*steps[steps <= scores.min()][-1:], *steps[steps > scores.max()][:1]):
+                return axis, float(step)
+        return None
 
     def _best_cut(self, rows: Array, weight: Array, node: _Node) -> tuple[int, float] | None:
         """A coarse search along every axis, and then a full one around the best place, which finds steps."""
@@ -134,19 +167,26 @@ class _Grower:
             chance = np.minimum(_SEARCHED_POINTS * (weight + 1 / len(rows)) / 2, 1.0)
             kept = self.rng.random(len(rows)) < chance
             rows, weight = rows[kept], normalised(np.log(weight / chance)[kept])
-        raw = self.z[rows]
-        centre, spread = weight @ raw, np.sqrt(np.diag(node.covariance) + 1e-300)
-        z, low, high = ((own - centre) / spread for own in (raw, *node.leaf[:2]))
+        live = np.flatnonzero(~self._idle(*node.leaf[:2]))
+        if not len(live):
+            return None
+        raw = np.ascontiguousarray(self.z[rows][:, live])
+        centre, spread = weight @ raw, np.sqrt(np.diag(node.covariance)[live] + 1e-300)
+        z, low, high = ((own - centre) / spread for own in (raw, node.leaf[0][live], node.leaf[1][live]))
         ranks, axes, places = np.argsort(z.T.copy()), np.arange(len(low)), np.arange(len(z) - 1)
         gaps, step = np.diff(z[ranks, axes[:, None]]), len(z) // _PLACES + 1
         tried = (places % step == self.rng.integers(step)) | (gaps > _GAP * gaps.sum(axis=1, keepdims=True))
         tried[:, [0, -1]] = True
+        for axis in np.flatnonzero(np.isin(live, list(self.switches))):
+            tried[axis] = np.diff(np.searchsorted(self.switches[live[axis]], raw[ranks[axis], axis], "right")) > 0
         losses = kernel.cut_losses(
             z, weight, axes, ranks, tried & (gaps > 0), low, high, self.least, self.sharp
         )
         axis, place = divmod(int(np.argmin(losses)), len(places))
         if losses[axis, place] == np.inf:
             return None
+        if (steps := self.switches.get(live[axis])) is not None:
+            return int(live[axis]), float(steps[np.searchsorted(steps, raw[ranks[axis, place], axis], "right")])
         only, tried = slice(axis, axis + 1), (np.abs(places - place) < step) & (gaps[[axis]] > 0)
         place = int(
             np.argmin(
@@ -156,4 +196,4 @@ class _Grower:
             )
         )
         below, above = raw[ranks[axis, place : place + 2], axis]
-        return axis, float(max((below + above) / 2, np.nextafter(below, np.inf)))
+        return int(live[axis]), float(max((below + above) / 2, np.nextafter(below, np.inf)))

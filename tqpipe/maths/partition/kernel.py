@@ -190,8 +190,9 @@ def fit_leaf(
     order: Array,
     low: Array,
     high: Array,
+    idle: Array,
 ) -> tuple[Array, Array, Array, float, float]:
-    """Regress each axis on those before it in `order`, and allow for the walls.
+    """Regress each axis on those before it in `order`, and allow for the walls. `idle` axes keep the prior.
 
     Returns offsets, slopes and scales, their count of free numbers, and the mean log density at the points.
     """
@@ -202,6 +203,8 @@ def fit_leaf(
         spread[j] = math.sqrt(covariance[order[j], order[j]]) + 1e-150
         for k in range(j + 1):
             root[j, k] = covariance[order[j], order[k]] / spread[j] / spread[k]
+            if k < j and (idle[order[j]] or idle[order[k]]):
+                root[j, k] = 0.0
     _factor(root)
     offset, slopes, scale, numbers = np.empty(ndim), np.zeros((ndim, ndim)), np.empty(ndim), 0.0
     for j in range(ndim):
@@ -220,7 +223,8 @@ def fit_leaf(
             residual, -shift * residual, scale[own], low[own] - offset[own], high[own] - offset[own]
         )
         gain = fitted - _log_cut(spread[j], mean[own], 1.0, low[own], high[own]) + (1 + kept) / size
-        if gain * size < _GARROTTE * (1 + kept) and low[own] < FARTHEST_MEAN and high[own] > -FARTHEST_MEAN:
+        unmoved = idle[own] or gain * size < _GARROTTE * (1 + kept)
+        if unmoved and low[own] < FARTHEST_MEAN and high[own] > -FARTHEST_MEAN:
             # The points do not show that this axis has left its prior.
             offset[own], scale[own], stretch = 0.0, 1.0, 0.0
         else:

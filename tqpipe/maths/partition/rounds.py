@@ -54,6 +54,7 @@ def grow_trees(
     scout: Scout,
     hints: Cloud,
     group: Group,
+    switches: dict[int, Array],
     *,
     size: int,
     rounds: int,
@@ -67,7 +68,8 @@ def grow_trees(
     With `visit`, the scout looks for the neighbours of what the first rounds have mapped.
     """
     terrain, space, rng, charts = scout.terrain, scout.space, scout.rng, scout.fitted
-    sample, log_mass, end = Sample.empty(space.boxed, group), scout.log_mass, terrain.spent + size * rounds
+    sample = Sample.empty(space.boxed, group, switches)
+    log_mass, end = scout.log_mass, terrain.spent + size * rounds
     hints = hints[hints.weight > 0]
     sample.hint(*terrain.lifted(hints.position, hints.log_target), np.log(hints.weight) + log_mass)
 

@@ -1,0 +1,57 @@
+"""Finding the axes that act as switches, and the exact places where they switch.
+
+A tree that guesses such a place from its points leaves a sliver of one side in the other's leaf, and the
+sliver makes heavy weights. Bisection settles it in a few dozen calls.
+"""
+
+import numpy as np
+
+from tqpipe.arrays import Array
+from tqpipe.maths.explore.ascent import Asks
+from tqpipe.maths.explore.terrain import Terrain
+
+# An axis with more steps than this is left to the trees' own search, like a continuous one.
+MOST_STEPS = 12
+# A step is bracketed to this width in normal scores, so that no point is likely ever to fall in the sliver.
+_BRACKET = 1e-6
+# The prior has too little mass beyond this score for a step there to be sought.
+_REACH = 4.0
+# Values are on one level if they agree to this, relatively.
+_ROUNDING = 1e-9
+
+
+def level(first: Array, second: Array) -> Array:
+    """Whether log likelihoods are the same but for rounding."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray((first == second) | (np.abs(first - second) < _ROUNDING * (1 + np.abs(first))))
+
+
+def find_switches(terrain: Terrain, bases: Array, axes: list[int], limit: int) -> dict[int, Array]:
+    """The steps of each of `axes` that is level between a few steps, at the same places from both `bases`."""
+    found = terrain.run([_steps(bases, axis) for axis in axes], limit)
+    return {axis: steps for axis, steps in sorted(found, key=lambda own: own[0]) if len(steps)}
+
+
+def _steps(bases: Array, axis: int) -> Asks[tuple[int, Array]]:
+    def along(base: Array, scores: Array) -> Asks[Array]:
+        z = np.tile(base, (len(scores), 1))
+        z[:, axis] = scores
+        return np.asarray((yield z) + 0.5 * scores**2)
+
+    scores = np.linspace(-_REACH, _REACH, MOST_STEPS)
+    values = yield from along(bases[0], scores)
+    while True:
+        below = np.flatnonzero(~level(values[:-1], values[1:]))
+        if not 0 < len(below) <= MOST_STEPS:
+            return axis, np.empty(0)
+        wide = below[scores[below + 1] - scores[below] > _BRACKET]
+        if not len(wide):
+            break
+        middle = (scores[wide] + scores[wide + 1]) / 2
+        values = np.insert(values, wide + 1, (yield from along(bases[0], middle)))
+        scores = np.insert(scores, wide + 1, middle)
+    # A step that moves with the other axes, as a ball's edge does, is no use to a cut.
+    sides = np.column_stack([np.r_[-_REACH, scores[below + 1]], np.r_[scores[below], _REACH]])
+    ends = (yield from along(bases[1], sides.ravel())).reshape(-1, 2)
+    fixed = level(*ends.T).all() and not level(ends[:-1, 1], ends[1:, 0]).all()
+    return axis, (scores[below] + scores[below + 1]) / 2 if fixed else np.empty(0)
