@@ -67,7 +67,7 @@ METHODS: dict[str, Callable[[Task], Estimate]] = {
     "morphz": peers.run_morphz,
     "nautilus": peers.run_nautilus,
     "nautilus-discard": partial(peers.run_nautilus, discard_exploration=True),
-    "nautilus-capped": partial(peers.run_nautilus, seconds=peers.MOST_SECONDS),
+    "nautilus-capped": partial(peers.run_nautilus, seconds=peers.MOST_SECONDS, light=True),
     "ultranest": peers.run_ultranest,
     "vegas": peers.run_vegas,
 }

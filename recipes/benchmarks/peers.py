@@ -15,7 +15,9 @@ from tqpipe.arrays import Array
 from tqpipe.baselines.vegas import Vegas
 
 # On the rugged families a nested sampler can run for hours, so there it is stopped after this CPU time.
-MOST_SECONDS = 30
+MOST_SECONDS = 200
+# With its defaults nautilus is far from done by then, as its time goes on training four networks a bound.
+LIGHT_NAUTILUS = {"n_live": 1000, "n_networks": 1}
 
 
 def with_deadline(task: Task, seconds: float) -> Callable[[Array], Array]:
@@ -70,8 +72,10 @@ def run_dynesty(task: Task, seconds: float = np.inf) -> Estimate:
     return Estimate(sampler.results.logz[-1], sampler.results.logzerr[-1], note=note)
 
 
-def run_nautilus(task: Task, discard_exploration: bool = False, seconds: float = np.inf) -> Estimate:
-    """Run with the defaults, vectorised. The stated error is 1 / sqrt(effective sample size)."""
+def run_nautilus(
+    task: Task, discard_exploration: bool = False, seconds: float = np.inf, light: bool = False
+) -> Estimate:
+    """Run vectorised, with the defaults unless `light`. It states 1 / sqrt(effective sample size)."""
     import nautilus
 
     sampler = nautilus.Sampler(
@@ -81,6 +85,7 @@ def run_nautilus(task: Task, discard_exploration: bool = False, seconds: float =
         periodic=periodic_axes(task),
         vectorized=True,
         seed=task.seed,
+        **(LIGHT_NAUTILUS if light else {}),
     )
     note = ""
     try:
