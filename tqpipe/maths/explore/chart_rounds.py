@@ -7,7 +7,7 @@ from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
-from tqpipe.maths.fitting.islands import Effort, refit
+from tqpipe.maths.fitting.islands import Effort, first_pieces, refit
 
 # A point this many times heavier than a round's average one marks ground still to be covered.
 _FRONTIER = 2.5
@@ -101,16 +101,19 @@ class ChartRounds:
         self.misfit = self.foreseen = self._misfit()
         return position, values
 
-    def refit(self) -> None:
+    def refit(self, afresh: bool = False) -> None:
+        """`afresh` first clusters the points anew, since charts that began badly stay so."""
         scout = self.scout
         effort: Effort = "polish"
         due = self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
-        if due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
+        if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
             effort, self._searched_at = "search" if self.bend else "affine", self.done
-        before, scout.fitted = scout.fitted, refit(scout.fitted, self.cloud, scout.space, scout.rng, effort)
+        before = scout.fitted
+        start = first_pieces(self.cloud, scout.space, scout.rng) if afresh else before
+        scout.fitted = refit(start, self.cloud, scout.space, scout.rng, effort)
         self.misfit = self._misfit()
         # Islands are fitted apart, on capped weights, so the whole can come out worse.
-        if self.misfit > _SPOILT * max(self.foreseen, POOR):
+        if self.misfit > (self.foreseen if afresh else _SPOILT * max(self.foreseen, POOR)):
             scout.fitted, self.misfit = before, self.foreseen
         unsettled = self.foreseen > min(POOR, max(_FINE, self.misfit / _STILL_FALLING))
         if unsettled or self.rising or self.history.at_frontier(scout.log_mass):

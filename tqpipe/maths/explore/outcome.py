@@ -42,7 +42,8 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud) -> Refined
     """`draws` are the sampler's, which tell the modes that it had found by itself."""
     scout, space, cloud = rounds.scout, rounds.scout.space, grown.cloud if grown else rounds.cloud
     proposal = Proposal.around(scout.fitted, space)
-    if grown and (grown.efficiency > grown.chart_efficiency or len(scout.uncharted_images())):
+    uncharted = not (grown and grown.needless) and len(scout.uncharted_images()) > 0
+    if grown and (grown.ahead or uncharted):
         proposal = Proposal.of_trees(grown.cold, grown.hot, scout.fitted, space)
     tree = next(iter(proposal.trees), None)
 
@@ -85,7 +86,7 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud) -> Refined
         "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed),
         "unseen_copies": 0.0 if scout.scans else _unseen_copies(shares[listed], scout.arrivals),
         "rough": bool(scout.scans or grown or len(listed) > 1),
-        **_structure(scout, tree),
+        **_structure(scout, tree, uncharted),
     }
     return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist())
 
@@ -100,13 +101,11 @@ def _unseen_copies(shares: Array, arrivals: int) -> float:
     return min((copies + 1) * (copies / (copies + 1)) ** arrivals, 1.0) if copies > 1 else 0.0
 
 
-def _structure(scout: Scout, tree: TreeChart | None) -> dict[str, Any]:
+def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool) -> dict[str, Any]:
     scans = scout.scans
     rough_axes = [axis for scan in scans for axis in scan.axes]
-    if tree:
-        left_out = not all(map(tree.group.holds, filter(scout.moves_mass, scout.symmetries)))
-    else:
-        left_out = len(scout.uncharted_images()) > 0
+    moving = filter(scout.moves_mass, scout.symmetries)
+    left_out = not all(map(tree.group.holds, moving)) if tree else uncharted
     # The chance that a scan missed a peak as heavy as all that it found.
     unseen = sum(np.exp(-scan.coverage) for scan in scans)
     if tree and len(scans) > 1:

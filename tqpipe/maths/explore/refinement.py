@@ -39,7 +39,9 @@ SOUND_COVERAGE = 5.0
 # they get several rounds, and more for as long as the misfit falls by this factor.
 _FOR_TREES, _HOPELESS, _PATIENT_ROUNDS, _STALLED = 0.08, 1.5, 5, 0.75
 # Before trees take over, so few charts are refitted; and they stay if their misfit is then below this.
-_QUICKLY_REFITTED, _MATCHED = 4, 0.02
+_QUICKLY_REFITTED, _MATCHED = 8, 0.02
+# A refit that cuts the last one's misfit to this share has found the shape, and earns another round.
+_BREAKTHROUGH = 0.25
 # In so few dimensions, a chart for every copy is quickly fitted.
 _CHEAP_AXES = 3
 # A leaf's chart has too many numbers past this dimension; and a round needs this many calls an axis.
@@ -160,10 +162,10 @@ def _fit_charts(rounds: ChartRounds, size: int, brief: Brief) -> bool:
     rugged, copied = bool(scout.scans or scout.stepped), any(map(scout.moves_mass, scout.symmetries))
     copied = copied and ndim > _CHEAP_AXES
     halfway, misfits, copies_left = (terrain.spent + brief.calls) / 2, list[float](), False
-    refitted = list[float]()
+    refitted, searched, found = list[float](), False, False
     may_grow = brief.most_leaves != 1 and ndim <= _MOST_TREE_AXES
     while rounds.done < (brief.rounds or _MOST_ROUNDS) and (brief.rounds or rounds.calm < 2):
-        overtime = brief.overtime if rounds.rising or (scout.scans and not rounds.done) else 0
+        overtime = brief.overtime if rounds.rising or found or (scout.scans and not rounds.done) else 0
         if not 0 < size <= brief.calls + overtime - terrain.spent:
             break
         position, values = rounds.draw(size)
@@ -176,26 +178,40 @@ def _fit_charts(rounds: ChartRounds, size: int, brief: Brief) -> bool:
             overdue = rounds.done >= _PATIENT_ROUNDS or (rounds.done > 2 and terrain.spent > halfway)
             failing = overdue and rounds.foreseen > max(_FOR_TREES, _STALLED * min(misfits[-2:]))
         failing = failing or (copies_left and rounds.done > 2)
+        failing = failing and not (len(refitted) > 1 and refitted[-1] < _BREAKTHROUGH * refitted[-2])
         misfits.append(rounds.foreseen)
         failing = failing and may_grow and rounds.cloud.effective_size > 0
         failing = failing and _tree_rounds(rounds, size, brief)[1] >= 2
         if failing and (copies_left or scout.stepped or len(scout.fitted.charts) > _QUICKLY_REFITTED):
             return False
-        rounds.refit()
+        rounds.refit(afresh=failing and min(refitted[-1:], default=rounds.foreseen) > POOR)
         refitted.append(rounds.misfit)
         # Charts that match every point so far lack only reach, which further rounds give them.
         if failing and min(refitted[-2:]) > _MATCHED:
             return False
         charts = len(scout.fitted.charts)
-        if brief.scout and rounds.done == 2:
+        if brief.scout and not searched and _ready_to_search(rounds, terrain.spent > halfway, brief):
             spare = brief.calls - terrain.spent - size * (brief.rounds - 2 if brief.rounds else 0)
-            brief = _search_again(rounds, position, values, max(spare, 0), size, brief)
+            brief, searched = _search_again(rounds, position, values, max(spare, 0), size, brief), True
         if brief.scout and not brief.rounds:
             scout.chart_images(min(size, brief.calls - terrain.spent))
             copies_left = len(scout.uncharted_images()) > 0
-        if len(scout.fitted.charts) > charts or copies_left:
+        found = len(scout.fitted.charts) > charts
+        if found or copies_left:
             rounds.calm = 0
     return True
+
+
+def _ready_to_search(rounds: ChartRounds, late: bool, brief: Brief) -> bool:
+    """While one mode's charts are still growing, all looks unexplained, and they need the calls more."""
+    if rounds.done < 2:
+        return False
+    settled = bool(rounds.calm or late or brief.rounds or rounds.scout.scans)
+    return settled or (not rounds.rising and _among_modes(rounds))
+
+
+def _among_modes(rounds: ChartRounds) -> bool:
+    return count_modes(rounds.scout.fitted, rounds.cloud) > (1 if rounds.scout.finds else 2)
 
 
 def _search_again(
@@ -205,12 +221,13 @@ def _search_again(
     scout, start = rounds.scout, rounds.scout.terrain.spent
     scout.visit_neighbours(min(spare // 4, size))
     spare -= scout.terrain.spent - start
-    if (unneeded := brief.afterwards - 2 * rounds.misfit / _PRECISE_ENOUGH**2) > 0:
+    unneeded = brief.afterwards - 2 * rounds.misfit / _PRECISE_ENOUGH**2
+    if unneeded > 0 and not rounds.rising:
         lent = int(min(unneeded, brief.overtime, _CORE_PROBES_AN_AXIS * scout.space.ndim))
         brief = replace(brief, calls=brief.calls + lent, overtime=brief.overtime - lent)
         calls = max(spare - 2 * size, 0)
         scout.explore(position, values, calls, spare, probe=_PROBE_IF_PRECISE, in_cores=lent)
-    elif count_modes(scout.fitted, rounds.cloud) > (1 if scout.finds else 2):
+    elif _among_modes(rounds):
         # Among many modes, a missed one is the likeliest error.
         scout.explore(position, values, spare // 2, 2 * spare // 3, probe=_PROBE_AMONG_MODES)
     else:

@@ -98,6 +98,7 @@ class Scout:
         self.stepped: list[int] = []
         self._top = Peak(np.zeros(self.space.ndim), -np.inf, np.eye(self.space.ndim))
         self._probes = np.empty((0, self.space.ndim))
+        self._cleared: set[bytes] = set()
         self._typical = chdtri(self.space.ndim, _ATYPICAL)
 
     def summit(self, position: Array, log_target: Array, calls: int) -> None:
@@ -315,17 +316,21 @@ class Scout:
         images = self._images(centres, self.symmetries)
         expected = np.tile(self.fitted.log_density(centres), len(self.symmetries))
         typical = np.any([chart.distance(images) < self._typical for chart in self.fitted.charts], axis=0)
-        return np.asarray(images[~typical & (self.fitted.log_density(images) < expected - 2 * _SURPRISE)])
+        cleared = np.array([image.tobytes() in self._cleared for image in images], dtype=bool)
+        thin = self.fitted.log_density(images) < expected - 2 * _SURPRISE
+        return np.asarray(images[thin & ~typical & ~cleared])
 
     def chart_images(self, calls: int) -> None:
         """Give charts to the copies that lack them."""
         limit = self.terrain.spent + calls
         for _ in range(_LEADS):
-            z = self.space.to_normal(self.uncharted_images()[:1])
+            image = self.uncharted_images()[:1]
+            z = self.space.to_normal(image)
             if not len(z) or self.terrain.spent + 1 >= limit:
                 return
             if (height := self.terrain.heights(z)[0]) == -np.inf:
-                return
+                self._cleared.add(image.tobytes())  # The chart's centre lies beyond a wall.
+                continue
             ascent = climb(z[0], height, lambda *_: False, self._count(_STEPS["image"]))
             if not any(self._adopt(peak, limit) for peak in filter(None, self.terrain.run([ascent], limit))):
                 return

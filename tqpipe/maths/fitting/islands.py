@@ -39,8 +39,14 @@ def fit_mixture(
     """Charts for weighted posterior draws whose unnormalised log density is known."""
     cloud = Cloud.of_draws(position, log_target, weight)
     cloud = cloud.flattened(_WORTH_AN_AXIS * space.ndim + _SPARE_WORTH)
+    return refit(first_pieces(cloud, space, rng), cloud, space, rng, "search" if bend else "affine")
+
+
+def first_pieces(cloud: Cloud, space: Space, rng: np.random.Generator) -> Mixture:
+    """Affine charts on clusters of the points, for `refit` to start from."""
+    cloud = cloud.flattened(_WORTH_AN_AXIS * space.ndim + _SPARE_WORTH)
     few = cloud.thinned(max(_FIT_POINTS, _CLUSTERED_AN_AXIS * space.ndim), cloud.weight, rng)
-    return refit(pieces_of(few, space, rng), cloud, space, rng, "search" if bend else "affine")
+    return pieces_of(few, space, rng)
 
 
 def refit(mixture: Mixture, cloud: Cloud, space: Space, rng: np.random.Generator, effort: Effort) -> Mixture:

@@ -27,6 +27,8 @@ _COLD_HEATS, _HOT_HEATS = (0.0, 0.0, 0.0, 0.2, 0.4), (0.8, 1.0, 1.5, 2.0, 3.0)
 # With this share of a round's points effective, further calls do more good in the estimate itself.
 # That must hold for several rounds in a row.
 _EFFICIENT, _CALM = 0.35, 3
+# The trees give up once the charts do better than they do, and better than this, in so many rounds in a row.
+_HARD_TO_BEAT, _BEATEN = 0.5, 2
 # After this many rounds the scout gets a surrogate of so many normal pieces, fitted to so many points.
 _VISIT_AFTER, _PIECES, _PIECE_POINTS = 2, 8, 1500
 _TWINS_SHARE = 0.05
@@ -38,7 +40,10 @@ _LONE_SHARE = 0.2
 
 @dataclass(frozen=True)
 class Grown:
-    """`efficiency` is the effective share of the last round's points, and `chart_efficiency` the charts'."""
+    """`ahead` says that the trees served the last round's points better than the charts would have.
+
+    They are `needless` if the charts served well, and so have been shown to cover every copy.
+    """
 
     cold: list[TreeChart]
     hot: list[TreeChart]
@@ -46,8 +51,8 @@ class Grown:
     log_mass: float
     rounds: int
     rising: bool
-    efficiency: float
-    chart_efficiency: float
+    ahead: bool
+    needless: bool
 
 
 def grow_trees(
@@ -76,7 +81,7 @@ def grow_trees(
     def grown(heat: float, sharp: bool) -> TreeChart:
         return sample.grown(rng, most_leaves, 1 / (1 + heat / np.sqrt(space.ndim)), sharp)
 
-    done, calm, rising = 0, 0, False
+    done, calm, beaten, rising = 0, 0, 0, False
     while not done or terrain.spent + size <= (limit if rising else end) and not (settle and calm >= _CALM):
         trees = [
             (grown(0.0, done % 2 == 0), size - size // 2),
@@ -89,6 +94,14 @@ def grow_trees(
         rising = log_mass > before + _RISE
         efficiency = _efficiency(heights, log_density, log_density)
         calm = calm + 1 if efficiency > _EFFICIENT and not rising else 0
+        log_charts = charts.log_density(space.from_normal(z)) + space.log_stretch(z)
+        # A little of the trees stands in for the charts' defensive twins.
+        of_charts = _efficiency(
+            heights, log_density, np.logaddexp(log_charts, log_density + np.log(_TWINS_SHARE))
+        )
+        beaten = beaten + 1 if of_charts > max(efficiency, _HARD_TO_BEAT) else 0
+        if settle and beaten >= _BEATEN:
+            break
         if visit and done == _VISIT_AFTER and terrain.spent + 3 * size <= limit:
             calm = 0 if _visit(scout, sample, size, None) else min(calm, 1)
         # Trees do not follow a single heavy point, though it may be the foot of a whole mode.
@@ -96,17 +109,12 @@ def grow_trees(
         lone = int(np.argmax(np.where(log_density > -np.inf, weight, -np.inf)))
         if visit and weight[lone] > log_mass + np.log(_LONE_SHARE) and terrain.spent + 2 * size <= limit:
             rising = _visit(scout, sample, size, (z[lone], heights[lone])) or rising
-    log_charts = charts.log_density(space.from_normal(z)) + space.log_stretch(z)
-    # A little of the trees stands in for the charts' defensive twins.
-    of_charts = _efficiency(
-        heights, log_density, np.logaddexp(log_charts, log_density + np.log(_TWINS_SHARE))
-    )
     cold, hot = (
         [grown(heat, index % 2 == 0) for index, heat in enumerate(heats)]
         for heats in (_COLD_HEATS, _HOT_HEATS)
     )
     scout.fitted = charts
-    return Grown(cold, hot, _cloud(sample, space), log_mass, done, rising, efficiency, of_charts)
+    return Grown(cold, hot, _cloud(sample, space), log_mass, done, rising, efficiency > of_charts, beaten > 0)
 
 
 def _visit(scout: Scout, sample: Sample, size: int, lead: tuple[Array, float] | None) -> bool:
