@@ -11,15 +11,16 @@ from tqpipe.stages.checks.run import MATERIAL, Run
 FEWEST_EFFECTIVE_POINTS, MOST_ERROR = 50, 0.15
 # A heavier Pareto tail has no usable variance, which matters once a weight is this many times the mean.
 MOST_TAIL_SHAPE, HEAVY_WEIGHT = 0.6, 30
-# Trees leave heavier weights than charts do, and their error allows for the tail. So they are judged by
-# the largest point's share of the estimate, and need more effective points to show the tail.
+# On a rugged posterior a long run meets light peaks and fringes that nothing was fitted to, and the error
+# allows for them. So it is judged by the largest point's share of the estimate; and trees need more
+# effective points to show their tail.
 HEAVY_SHARE, FEWEST_IF_RUGGED = 0.04, 250
-# Among many peaks, a long run meets light ones with no chart. The error allows for those below this share.
-HEAVY_SHARE_IF_ROUGH = 0.005
 # With this many effective points, a flagged estimate is seldom off by more than a few tenths.
 _ROUGHLY_RIGHT = 30
 # A draw is out of reach if one integration point there would by itself move the estimate by this share.
 REACH = 0.1
+# The first charts may understate the mass that the draws cover by this much, in log.
+_SAMPLED_SLACK = 1.0
 # The removal curve may drift by this many standard errors.
 MOST_DRIFT = 3
 # The paper's boxes are unbiased in practice up to this dimension, or below this error.
@@ -33,7 +34,7 @@ MEANINGS = {
     "tail_shape": (
         "The Pareto shape of the largest weights. Above 0.5 their variance is infinite.",
         f"At most {MOST_TAIL_SHAPE}, unless no weight is {HEAVY_WEIGHT} times the mean (on a rugged "
-        f"posterior, {HEAVY_SHARE_IF_ROUGH:.1%} of the total, or {HEAVY_SHARE:.0%} with trees).",
+        f"posterior, {HEAVY_SHARE:.0%} of the total).",
     ),
     "unreached_share": (
         "The share of the sampler's draws that lie where the integration barely reaches.",
@@ -57,14 +58,9 @@ def dominant_points(run: Run) -> str | None:
     weight = normalised(run.dataset["draw_log_weight"].values)
     size = run.figures["effective_points"] = effective_size(weight)
     shape = run.figures["tail_shape"] = tail_shape(weight)
-    heavy, fewest = (
-        shape > MOST_TAIL_SHAPE and weight.max() * len(weight) > HEAVY_WEIGHT,
-        FEWEST_EFFECTIVE_POINTS,
-    )
-    if run.search.get("rough"):
-        heavy = heavy and weight.max() > HEAVY_SHARE_IF_ROUGH
-    if run.search.get("leaves"):
-        heavy, fewest = shape > MOST_TAIL_SHAPE and weight.max() > HEAVY_SHARE, FEWEST_IF_RUGGED
+    heaviest = HEAVY_SHARE if run.search.get("rough") else HEAVY_WEIGHT / len(weight)
+    heavy = shape > MOST_TAIL_SHAPE and weight.max() > heaviest
+    fewest = FEWEST_IF_RUGGED if run.search.get("leaves") else FEWEST_EFFECTIVE_POINTS
     scatter = np.sqrt(max(run.error**2 - run.search.get("unseen_share", 0.0) ** 2, 0.0))
     if size < fewest or scatter > MOST_ERROR or heavy:
         outlook = (
@@ -88,9 +84,12 @@ def unreached_draws(run: Run) -> str | None:
     position, log_target = dataset["position"].values[drawn], dataset["log_target"].values[drawn]
     log_ratio = log_target - run.log_z - run.proposal.mixture.log_density(position)
     calls = sum(batch["calls"] for batch in dataset.attrs["batches"])
-    share = run.figures["unreached_share"] = float(
-        dataset["weight"].values[drawn] @ (log_ratio > np.log(REACH * calls))
-    )
+    share = float(dataset["weight"].values[drawn] @ (log_ratio > np.log(REACH * calls)))
+    if run.search.get("scans"):
+        # A sampler that was caught in an alias speaks only for the little mass that is there.
+        log_part = run.search.get("sampled_log_mass", np.inf) - run.log_z
+        share *= float(np.exp(min(log_part + _SAMPLED_SLACK, 0.0)))
+    run.figures["unreached_share"] = share
     if share > max(MATERIAL / 2, run.error):
         return (
             f"{share:.0%} of the sampler's draws lie where the integration barely reaches, so log Z is "

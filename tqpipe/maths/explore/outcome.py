@@ -38,8 +38,8 @@ class Refined:
     shares: list[float]
 
 
-def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud) -> Refined:
-    """`draws` are the sampler's, which tell the modes that it had found by itself."""
+def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_log_mass: float) -> Refined:
+    """`draws` are the sampler's, which tell the modes that it had found by itself, and their mass."""
     scout, space, cloud = rounds.scout, rounds.scout.space, grown.cloud if grown else rounds.cloud
     proposal = Proposal.around(scout.fitted, space)
     uncharted = not (grown and grown.needless) and len(scout.uncharted_images()) > 0
@@ -73,16 +73,19 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud) -> Refined
         [scout.finds[row] for row in np.flatnonzero(found == mode)] for mode in listed if mode not in sampled
     ]
     missed = [] if scout.scans else [finds for finds in missed if finds]
+    # The levels of a switch, like a scan's peaks and a tree's leaves, are no population of unknown size.
+    in_pieces = bool(tree or scout.scans or scout.stepped)
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
         "misfit": float(rounds.misfit),
         "log_mass": float(grown.log_mass if grown else scout.log_mass),
+        "sampled_log_mass": sampled_log_mass,
         "still_rising": bool(grown.rising if grown else rounds.rising and rounds.done > 2),
         "climbs": scout.climbs,
         "peaks_found": len(missed),
         "found_by_luck": len(listed) > 1 and any(all(map(scout.lucky, finds)) for finds in missed),
-        "hidden_twins": 0.0 if tree or scout.scans or len(listed) < _MANY_MODES else scout.hidden_twins(),
+        "hidden_twins": scout.hidden_twins() if len(listed) >= _MANY_MODES and not in_pieces else 0.0,
         "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed),
         "unseen_copies": 0.0 if scout.scans else _unseen_copies(shares[listed], scout.arrivals),
         "rough": bool(scout.scans or grown or len(listed) > 1),

@@ -17,7 +17,7 @@ from tqpipe.maths.explore.tempering import anneal
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.islands import count_modes, fit_mixture
-from tqpipe.maths.partition.rounds import ROUNDS, Grown, grow_trees
+from tqpipe.maths.partition.rounds import LARGEST_ROUND, ROUNDS, Grown, grow_trees
 from tqpipe.problem.space import Space
 
 # Shares of the calls. Each kind of search has a usual share, and a larger one while it is paying.
@@ -126,7 +126,7 @@ def refine_proposal(
     grown = None
     if not _fit_charts(rounds, size, brief):
         grown = _grow_trees(rounds, size, brief)
-    return summed_up(rounds, grown, draws)
+    return summed_up(rounds, grown, draws, float(log_mass))
 
 
 def _search(scout: Scout, known: tuple[Array, Array], calls: int, brief: Brief) -> None:
@@ -245,7 +245,7 @@ def _tree_rounds(rounds: ChartRounds, size: int, brief: Brief) -> tuple[int, int
             brief.rounds - rounds.done if size >= _TREE_CALLS_AN_AXIS * rounds.scout.space.ndim else 0,
         )
     left += min(max(brief.overtime - left, int(_TREE_OVERTIME * brief.overtime)), brief.overtime)
-    size = brief.batch or max(left // ROUNDS, _TREE_CALLS_AN_AXIS * rounds.scout.space.ndim)
+    size = brief.batch or max(min(left // ROUNDS, LARGEST_ROUND), _TREE_CALLS_AN_AXIS * rounds.scout.space.ndim)
     return size, min(left // size, _MOST_ROUNDS) if size > 1 else 0
 
 

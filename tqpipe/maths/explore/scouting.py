@@ -153,12 +153,12 @@ class Scout:
                 self.scans = [own for own in self.scans if own is not scan] + scan.singly()
                 continue
             widths = widths_at(self.terrain, self._top, limit) if widths is None else widths
-            known = self.log_mass
+            known, top = self.log_mass, self._top.height
             for peak in sweep(self.terrain, scan, widths, limit, self.rng):
                 summit = peak.height > self._top.height - _SURPRISE
                 scan.recaptures += len(scan.axes) > 1 and summit and self._familiar(peak.point, peak.height)
                 self._adopt(peak, limit, scanned=True)
-            if self.log_mass > known + NEW_GROUND:
+            if self._on_new_ground(known, top):
                 widths, scan.recaptures, scan.bases[0] = None, 0, self._top.point
                 self._restart_scans(scan)
 
@@ -177,7 +177,7 @@ class Scout:
         `in_cores` calls are shared alike, but their probes all lie within the modes.
         """
         ndim, terrain, start, known = self.space.ndim, self.terrain, self.terrain.spent, self.log_mass
-        leads = _Leads(self, position, log_target)
+        leads, top = _Leads(self, position, log_target), self._top.height
         if in_cores:
             leads.add(self._rescaled(int(probe * in_cores), _COLD_SCALES))
         if (probes := int(probe * calls)) > 0:
@@ -219,7 +219,7 @@ class Scout:
                 if at
                 else find.late and climbs < _RECENT * self.climbs
             )
-        if self.log_mass > known + NEW_GROUND:
+        if self._on_new_ground(known, top):
             self._restart_scans(None)
 
     def visit_neighbours(self, calls: int) -> None:
@@ -342,6 +342,11 @@ class Scout:
         peak = yield from climb(z, height, self._familiar, self._count(_STEPS["lead"]))
         self.arrivals += from_prior and (peak is None or peak.height > self._top.height - _SURPRISE)
         return peak
+
+    def _on_new_ground(self, log_mass: float, top: float) -> bool:
+        """Whether the mass has leapt since it was `log_mass`; or the top, which other scans start from."""
+        higher = len(self.scans) > 1 and self._top.height > top + NEW_GROUND
+        return higher or self.log_mass > log_mass + NEW_GROUND
 
     def _restart_scans(self, spared: Scan | None) -> None:
         for scan in self.scans:

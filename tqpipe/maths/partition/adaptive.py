@@ -15,10 +15,12 @@ from tqpipe.maths.fitting.cloud import CAPS_TRIED
 from tqpipe.maths.partition.growth import grow_tree
 from tqpipe.maths.stats.weights import effective_size, thinned
 
-# A tree is grown on at most this many points, kept by this power of their weight to favour the tails.
-_GROWN_ON, _THINNING_POWER = 5000, 0.6
-# The largest weights are capped until the points count as this many an axis.
-_POINTS_AN_AXIS = 15
+# A tree is grown on this many points, or this share of very many. They are kept by this power of their
+# weight, to favour the tails.
+GROWN_ON, _GROWN_ON_SHARE, _THINNING_POWER = 5000, 0.06, 0.6
+# The largest weights are capped until the points count as this many an axis, or this share of very many.
+# Else a few heavy points keep the tree small, and a small tree keeps them heavy.
+_POINTS_AN_AXIS, _LEAST_WORTH = 15, 0.012
 # The very largest are always capped, or they alone would decide how many leaves the points can bear.
 _CAPPED = 12
 # A point this far below the total, in log weight, will never matter, since weights only fall.
@@ -83,8 +85,9 @@ class Sample:
     ) -> TreeChart:
         """A tree for the posterior with the likelihood raised to `power`."""
         log_likelihood = self.height + 0.5 * np.sum(self.z**2, axis=1)
-        weight = _capped(self.log_weight + (power - 1) * log_likelihood, _POINTS_AN_AXIS * len(self.boxed))
-        rows, chance = thinned(weight**_THINNING_POWER, _GROWN_ON, rng)
+        worth = max(_POINTS_AN_AXIS * len(self.boxed), _LEAST_WORTH * len(self.z))
+        weight = _capped(self.log_weight + (power - 1) * log_likelihood, worth)
+        rows, chance = thinned(weight**_THINNING_POWER, max(GROWN_ON, int(_GROWN_ON_SHARE * len(self.z))), rng)
         z, weight = self.z[rows], weight[rows] / chance
         z = self.group.folded(z, weight, z[rng.choice(len(z), p=weight / weight.sum())])
         return grow_tree(z, weight, self.boxed, self.group, rng, most_leaves, sharp, self.switches)

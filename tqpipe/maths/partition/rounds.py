@@ -12,12 +12,13 @@ from tqpipe.maths.charts.tree import TreeChart
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.search import pieces_of
-from tqpipe.maths.partition.adaptive import Sample
+from tqpipe.maths.partition.adaptive import GROWN_ON, Sample
 from tqpipe.maths.stats.sobol import sobol_points
 from tqpipe.problem.space import Space
 
-# The calls are spread over this many rounds, and overtime may add more.
-ROUNDS = 8
+# The calls are spread over this many rounds, and overtime may add more. So does a large budget, since a
+# tree learns little more from a round beyond this size.
+ROUNDS, LARGEST_ROUND = 8, 2 * GROWN_ON
 # Trees for a flattened likelihood reach beyond the mass that is known. A heat of h means the power
 # 1 / (1 + h / sqrt(d)), which overlaps the posterior about equally well in any dimension.
 _ROUND_HEATS = (5.0, 1.5)
