@@ -82,7 +82,9 @@ def corrected_batch(
         missed = max(log_scale - log_unit, 0.0) / effective_size(true) if true.any() else 0.0
     pool_error = scale * np.sqrt(_SCRAMBLES) * np.bincount(scramble, emulated, _SCRAMBLES).std(ddof=1)
     misfit = float(true @ np.minimum(np.abs(np.maximum(values, -1e300) - mean[rows]), 1.0) / value)
-    error = np.linalg.norm([_scatter(terms), pool_error, value * min(_UNSEEN * misfit, 1.0) / len(rows), missed])
+    error = np.linalg.norm(
+        [_scatter(terms), pool_error, value * min(_UNSEEN * misfit, 1.0) / len(rows), missed]
+    )
     return Batch(
         log_unit,
         np.array([value]),

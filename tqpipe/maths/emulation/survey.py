@@ -123,7 +123,9 @@ class Survey:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], boxed: Array) -> Self:
-        def peak(shift: Any, z: Any, axes: Any, height: float, arrived: bool, measured: bool, *_: Any) -> Peak:
+        def peak(
+            shift: Any, z: Any, axes: Any, height: float, arrived: bool, measured: bool, *_: Any
+        ) -> Peak:
             return Peak(Unbox(boxed, np.array(shift)), np.array(z), height, np.array(axes), arrived, measured)
 
         modes, minor = ([peak(*own) for own in stored[name]] for name in ("modes", "minor"))

@@ -12,6 +12,8 @@ from tqpipe.maths.trees.forest import members
 
 # Lighter modes are not listed.
 LEAST_SHARE = 1e-3
+# Modes above this share may be copies if their shares agree to this, which is about their noise.
+_COPY_SHARE, _EQUAL = 0.04, 0.05
 # Pieces touch within this Bhattacharyya distance, and so much more an axis. Like slabs side by side have 1.5.
 _TOUCHING, _TOUCHING_AN_AXIS = 2.5, 0.25
 
@@ -52,3 +54,13 @@ class Modes:
             for mean, covariance, share in zip(self.mean, self.covariance, self.share, strict=True)
         ]
         return np.asarray(self.label[np.argmin(costs, axis=0)])
+
+
+def unseen_copies(shares: Array, arrivals: int) -> float:
+    """The chance that climbs from the prior all missed a further one of several modes of equal share.
+
+    Such modes are copies under some symmetry, perhaps not one of the axes, and so have equal basins.
+    """
+    shares = shares[shares > _COPY_SHARE]
+    copies = int(np.sum(np.abs(np.log(shares[:, None] / shares)) < _EQUAL, axis=1).max(initial=0))
+    return min((copies + 1) * (copies / (copies + 1)) ** arrivals, 1.0) if copies > 1 else 0.0

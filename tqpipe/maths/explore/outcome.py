@@ -9,7 +9,7 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.proposal import Proposal
 from tqpipe.maths.charts.tree import TreeChart
 from tqpipe.maths.explore.chart_rounds import ChartRounds
-from tqpipe.maths.explore.modes import LEAST_SHARE, Modes
+from tqpipe.maths.explore.modes import LEAST_SHARE, Modes, unseen_copies
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.partition.rounds import Grown
@@ -20,8 +20,6 @@ _MODE_POINTS = 6000
 _FAIR_POINTS_AN_AXIS = 20
 # So many modes make a population, whose narrowest members may have gone unseen.
 _MANY_MODES = 3
-# Modes above this share may be copies if their shares agree to this, which is about their noise.
-_COPY_SHARE, _EQUAL = 0.04, 0.05
 # Separate scans do not list the many light pairs of peaks. Searches for two periods came out low by about
 # this much over their coverage.
 _LIGHT_PAIRS = 0.15
@@ -87,21 +85,11 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         "found_by_luck": len(listed) > 1 and any(all(map(scout.lucky, finds)) for finds in missed),
         "hidden_twins": scout.hidden_twins() if len(listed) >= _MANY_MODES and not in_pieces else 0.0,
         "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed),
-        "unseen_copies": 0.0 if scout.scans else _unseen_copies(shares[listed], scout.arrivals),
+        "unseen_copies": 0.0 if scout.scans else unseen_copies(shares[listed], scout.arrivals),
         "rough": bool(scout.scans or grown or len(listed) > 1),
         **_structure(scout, tree, uncharted),
     }
     return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist())
-
-
-def _unseen_copies(shares: Array, arrivals: int) -> float:
-    """The chance that climbs from the prior all missed a further one of several modes of equal share.
-
-    Such modes are copies under some symmetry, perhaps not one of the axes, and so have equal basins.
-    """
-    shares = shares[shares > _COPY_SHARE]
-    copies = int(np.sum(np.abs(np.log(shares[:, None] / shares)) < _EQUAL, axis=1).max(initial=0))
-    return min((copies + 1) * (copies / (copies + 1)) ** arrivals, 1.0) if copies > 1 else 0.0
 
 
 def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool) -> dict[str, Any]:

@@ -10,13 +10,14 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
+from tqpipe.maths.explore.modes import unseen_copies
 from tqpipe.maths.explore.outcome import Refined, summed_up
 from tqpipe.maths.explore.scouting import NEW_GROUND, Scout
 from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.explore.tempering import anneal
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.cloud import Cloud
-from tqpipe.maths.fitting.islands import count_modes, fit_mixture
+from tqpipe.maths.fitting.islands import count_modes, fit_mixture, island_shares
 from tqpipe.maths.partition.rounds import LARGEST_ROUND, ROUNDS, Grown, grow_trees
 from tqpipe.problem.space import Space
 
@@ -34,6 +35,8 @@ _ROUND_SHARE, _USUAL_ROUND_SHARE, _ROUND_CALLS = 0.12, 1 / 24, 1000
 _MOST_ROUNDS = 20
 # A scan rules out further peaks once it would have met each about this many times.
 SOUND_COVERAGE = 5.0
+# Among modes of equal share, climbs go on until one more would have been missed with at most this chance.
+_SOUND_UNSEEN_COPIES = 0.12
 # Trees take over from charts whose misfit on fresh points is above this. Where there are rough axes or
 # steps, a POOR first round decides, and with copies a hopeless one. Elsewhere charts promise more digits, so
 # they get several rounds, and more for as long as the misfit falls by this factor.
@@ -232,7 +235,12 @@ def _search_again(
         scout.explore(position, values, spare // 2, 2 * spare // 3, probe=_PROBE_AMONG_MODES)
     else:
         scout.explore(position, values, min(spare, size // 2), spare // 2, probe=0)
-    scout.scan(0, brief.calls + brief.overtime - scout.terrain.spent - 2 * size, SOUND_COVERAGE)
+    limit = brief.calls + brief.overtime - 2 * size
+    scout.scan(0, limit - scout.terrain.spent, SOUND_COVERAGE)
+    while not scout.scans and not brief.rounds:
+        doubt = unseen_copies(island_shares(scout.fitted, rounds.cloud), scout.arrivals)
+        if doubt < _SOUND_UNSEEN_COPIES or not scout.climb_from_prior(limit):
+            break
     return brief
 
 
@@ -245,7 +253,9 @@ def _tree_rounds(rounds: ChartRounds, size: int, brief: Brief) -> tuple[int, int
             brief.rounds - rounds.done if size >= _TREE_CALLS_AN_AXIS * rounds.scout.space.ndim else 0,
         )
     left += min(max(brief.overtime - left, int(_TREE_OVERTIME * brief.overtime)), brief.overtime)
-    size = brief.batch or max(min(left // ROUNDS, LARGEST_ROUND), _TREE_CALLS_AN_AXIS * rounds.scout.space.ndim)
+    size = brief.batch or max(
+        min(left // ROUNDS, LARGEST_ROUND), _TREE_CALLS_AN_AXIS * rounds.scout.space.ndim
+    )
     return size, min(left // size, _MOST_ROUNDS) if size > 1 else 0
 
 

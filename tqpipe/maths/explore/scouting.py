@@ -61,7 +61,7 @@ _SUMMIT_PATIENCE = 10
 # The usual calls of a climb, in units of d + 3: the first guess for a lead, and the plan for a neighbour.
 _LEAD_COST, _NEIGHBOUR_COST = 12.0, 20
 # At most this many climbs go side by side, since those cannot learn from each other.
-_MOST_ABREAST = 32
+_MOST_ABREAST, _FEW_CLIMBS = 32, 4
 # A sweep with fewer calls than this, and so many an axis, could not climb what it finds.
 _SWEEP_CALLS, _SWEEP_CALLS_AN_AXIS = 400, 16
 # New charts get this many hot probes an axis. One in so many of the calls left may go on those; on images.
@@ -270,6 +270,19 @@ class Scout:
         limit = self.terrain.spent + calls
         for peak in filter(None, self.terrain.run([self._ascent(z, height, False)], limit)):
             self._adopt(peak, limit, foreseen=True)
+
+    def climb_from_prior(self, limit: int) -> bool:
+        """Make a few more climbs from prior draws, and say whether any reached a mode that matters."""
+        ndim, arrivals = self.space.ndim, self.arrivals
+        if limit - self.terrain.spent < _FEW_CLIMBS * _LEAD_COST * (ndim + 3):
+            return False
+        z = self.rng.standard_normal((_FEW_CLIMBS, ndim))
+        starts = zip(z, self.terrain.heights(z).tolist(), strict=True)
+        climbs = [self._ascent(point, height, True) for point, height in starts if height > -np.inf]
+        for peak in filter(None, self.terrain.run(climbs, limit)):
+            self._adopt(peak, limit)
+        self.climbs += len(climbs)
+        return self.arrivals > arrivals
 
     def surprise(self, position: Array, log_target: Array) -> Array:
         return np.asarray(log_target - self.log_mass - np.maximum(self.fitted.log_density(position), -1e300))

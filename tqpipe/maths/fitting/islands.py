@@ -70,8 +70,12 @@ def refit(mixture: Mixture, cloud: Cloud, space: Space, rng: np.random.Generator
 
 def count_modes(mixture: Mixture, cloud: Cloud) -> int:
     """The number of islands with a noticeable share of the mass."""
+    return int(np.sum(island_shares(mixture, cloud) > _NOTICEABLE))
+
+
+def island_shares(mixture: Mixture, cloud: Cloud) -> Array:
     island_of = _islands(mixture, cloud, mixture.shares(cloud.position)[0])
-    return int(np.sum(np.bincount(island_of, np.exp(mixture.log_weights)) > _NOTICEABLE))
+    return np.bincount(island_of, np.exp(mixture.log_weights))
 
 
 def _refit_island(

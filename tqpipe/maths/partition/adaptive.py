@@ -87,7 +87,9 @@ class Sample:
         log_likelihood = self.height + 0.5 * np.sum(self.z**2, axis=1)
         worth = max(_POINTS_AN_AXIS * len(self.boxed), _LEAST_WORTH * len(self.z))
         weight = _capped(self.log_weight + (power - 1) * log_likelihood, worth)
-        rows, chance = thinned(weight**_THINNING_POWER, max(GROWN_ON, int(_GROWN_ON_SHARE * len(self.z))), rng)
+        rows, chance = thinned(
+            weight**_THINNING_POWER, max(GROWN_ON, int(_GROWN_ON_SHARE * len(self.z))), rng
+        )
         z, weight = self.z[rows], weight[rows] / chance
         z = self.group.folded(z, weight, z[rng.choice(len(z), p=weight / weight.sum())])
         return grow_tree(z, weight, self.boxed, self.group, rng, most_leaves, sharp, self.switches)

@@ -178,7 +178,9 @@ class _Grower:
         tried = (places % step == self.rng.integers(step)) | (gaps > _GAP * gaps.sum(axis=1, keepdims=True))
         tried[:, [0, -1]] = True
         for axis in np.flatnonzero(np.isin(live, list(self.switches))):
-            tried[axis] = np.diff(np.searchsorted(self.switches[live[axis]], raw[ranks[axis], axis], "right")) > 0
+            tried[axis] = (
+                np.diff(np.searchsorted(self.switches[live[axis]], raw[ranks[axis], axis], "right")) > 0
+            )
         losses = kernel.cut_losses(
             z, weight, axes, ranks, tried & (gaps > 0), low, high, self.least, self.sharp
         )
@@ -186,7 +188,9 @@ class _Grower:
         if losses[axis, place] == np.inf:
             return None
         if (steps := self.switches.get(live[axis])) is not None:
-            return int(live[axis]), float(steps[np.searchsorted(steps, raw[ranks[axis, place], axis], "right")])
+            return int(live[axis]), float(
+                steps[np.searchsorted(steps, raw[ranks[axis, place], axis], "right")]
+            )
         only, tried = slice(axis, axis + 1), (np.abs(places - place) < step) & (gaps[[axis]] > 0)
         place = int(
             np.argmin(
