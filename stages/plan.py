@@ -32,7 +32,7 @@ _FEWEST_CHECKING_CALLS, _AMPLE_CHECKING_CALLS = 150, 2000
 # Exploring gains little past this many calls, or that many for each parameter: for Sampler, and ActiveRefine.
 _SAMPLER_PLENTY, _REFINE_PLENTY = (100_000, 10_000), (50_000, 5_000)
 # ActiveRefine's overtime, and its pilot for a plain integral, as shares of its calls.
-_OVERTIME_SHARE, _BOX_PILOT_SHARE = 1 / 3, 0.3
+_OVERTIME_SHARE, _BOX_PILOT_SHARE = 1 / 3, 0.4
 # A plain integral's Sampler and ActiveRefine take these shares up to these calls, given so many an axis.
 _PLAIN_SHARES, _PLAIN_MOST, _PLAIN_CALLS_AN_AXIS = (0.1, 0.24), (30_000, 80_000), 1000
 

@@ -1,7 +1,5 @@
 """Single charts that fill the whole box, where Sobol points keep their full order."""
 
-from itertools import compress
-
 import numpy as np
 
 from tqpipe.arrays import Array, normalised
@@ -25,9 +23,6 @@ _FEWEST_PILOT_CALLS, _FEWEST_CALLS_A_CHART = 96, 4
 _MOST_RATIO = 40.0
 # Errors fall fastest with more points in the plain box, so the others must win the pilot by these factors.
 _STRETCHED_HANDICAP, _FITTED_HANDICAP = 1.5, 2.5
-# The boxes first run a heat on this share of the pilot. One that errs this many times as much as the other
-# drops out, which leaves longer nets for the choice that matters.
-_HEAT_SHARE, _OUT_OF_THE_RACE = 0.12, 3.0
 
 
 def best_proposal(
@@ -42,27 +37,14 @@ def best_proposal(
     entrants = [(box, handicap) for box, handicap in boxes if _reaches(box, cloud, proposal)]
     if not entrants:
         return proposal
-
-    def log_errors(field: list[tuple[Proposal, float]], size: int) -> Array:
-        logs = []
-        for entrant, handicap in field:
-            forest = Forest.stumps(len(entrant.mixture.charts), space.ndim)
-            shares = volume_shares(entrant, forest)
-            pilot = integrate_batch(entrant, forest, shares, integrand, space, size, rng)
-            logs.append(pilot.log_scale + np.log(handicap * pilot.error + 1e-300).mean())
-        return np.array(logs)
-
-    if len(entrants) > 1 and (heat := _full_net(_HEAT_SHARE * calls / 2)) >= _FEWEST_PILOT_CALLS:
-        logs, calls = log_errors(entrants, heat), calls - 2 * heat
-        entrants = list(compress(entrants, logs <= logs.min() + np.log(_OUT_OF_THE_RACE)))
-    size = _full_net(calls / (len(entrants) + 1))
+    size, scores = 2 ** int(np.log2(calls / (len(entrants) + 1))), []
     if size >= _FEWEST_CALLS_A_CHART * len(proposal.mixture.charts):
         entrants.append((proposal, _FITTED_HANDICAP))
-    return entrants[int(np.argmin(log_errors(entrants, size)))][0]
-
-
-def _full_net(calls: float) -> int:
-    return int(2 ** int(np.log2(calls)))
+    for entrant, handicap in entrants:
+        forest = Forest.stumps(len(entrant.mixture.charts), space.ndim)
+        pilot = integrate_batch(entrant, forest, volume_shares(entrant, forest), integrand, space, size, rng)
+        scores.append(pilot.log_scale + np.log(handicap * pilot.error + 1e-300).mean())
+    return entrants[int(np.argmin(scores))][0]
 
 
 def _reaches(box: Proposal, cloud: Cloud, proposal: Proposal) -> bool:
