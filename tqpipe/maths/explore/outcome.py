@@ -23,6 +23,9 @@ _MANY_MODES = 3
 # Separate scans do not list the many light pairs of peaks. Searches for two periods came out low by about
 # this much over their coverage.
 _LIGHT_PAIRS = 0.15
+# A scan charts only some of the peaks below this share. As for rare species (Good 1953), those that were met
+# tell the mass of those that were not.
+_LIGHT_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -87,18 +90,20 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed),
         "unseen_copies": 0.0 if scout.scans else unseen_copies(shares[listed], scout.arrivals),
         "rough": bool(scout.scans or grown or len(listed) > 1),
-        **_structure(scout, tree, uncharted),
+        **_structure(scout, tree, uncharted, shares),
     }
     return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist())
 
 
-def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool) -> dict[str, Any]:
+def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool, shares: Array) -> dict[str, Any]:
     scans = scout.scans
     rough_axes = [axis for scan in scans for axis in scan.axes]
     moving = filter(scout.moves_mass, scout.symmetries)
     left_out = not all(map(tree.group.holds, moving)) if tree else uncharted
     # The chance that a scan missed a peak as heavy as all that it found.
     unseen = sum(np.exp(-scan.coverage) for scan in scans)
+    if scans and not tree:
+        unseen += shares[shares < _LIGHT_SHARE].sum()
     if tree and len(scans) > 1:
         unseen += _LIGHT_PAIRS / max(min(scan.coverage for scan in scans), 1.0)
     return {

@@ -58,6 +58,10 @@ _MOST_COPIES, _MOST_IDLE_COPIES = 720, 24
 _PRECISE_ENOUGH = 7e-4
 # The estimate then lends up to this many calls an axis, to probe the modes' cores, where few draws ever fall.
 _CORE_PROBES_AN_AXIS = 300
+# Before that, so many climbs from the prior must arrive: a basin of a third is then missed once in eleven.
+_FEWEST_ARRIVALS = 6
+# However coarse a scan is, the estimate is still wanted to half of this.
+_MOST_UNSEEN = 0.02
 # The draws are judged as if they were at least this many points an axis, and so many more, lest one decide.
 _JUDGED_AN_AXIS, _JUDGED = 10, 20
 # The share of a second search that goes on probes, not climbs: with precision to spare, and among many modes.
@@ -85,6 +89,12 @@ class Brief:
     most_leaves: int | None = None
     resample_above: float = np.inf
     earlier: Mapping[str, Any] = field(default_factory=dict)
+
+    def extended(self, calls: int) -> "Brief":
+        """With so many calls of the overtime taken up, and so lost to the estimate."""
+        return replace(
+            self, calls=self.calls + calls, overtime=self.overtime - calls, afterwards=self.afterwards - calls
+        )
 
 
 def refine_proposal(
@@ -223,11 +233,21 @@ def _search_again(
     """Sharper charts show better what they miss. Returns the brief, with any overtime used as calls."""
     scout, start = rounds.scout, rounds.scout.terrain.spent
     scout.visit_neighbours(min(spare // 4, size))
-    spare -= scout.terrain.spent - start
-    unneeded = brief.afterwards - 2 * rounds.misfit / _PRECISE_ENOUGH**2
-    if unneeded > 0 and not rounds.rising:
-        lent = int(min(unneeded, brief.overtime, _CORE_PROBES_AN_AXIS * scout.space.ndim))
-        brief = replace(brief, calls=brief.calls + lent, overtime=brief.overtime - lent)
+    if not brief.rounds and not all(scan.complete for scan in scout.scans):
+        # What a scan may have missed is part of the error, so digits beyond that are of no use.
+        unseen = min(sum(np.exp(-scan.coverage) for scan in scout.scans), _MOST_UNSEEN)
+        lent = _unneeded(rounds, brief, unseen / 2) // 2
+        calls = lent + (spare - 2 * size) // 2
+        scout.scan(calls, calls, SOUND_COVERAGE)
+        brief, spare = brief.extended(lent), spare + lent
+    spare = max(spare - (scout.terrain.spent - start), 0)
+    if unneeded := _unneeded(rounds, brief, 0.0):
+        lent = min(unneeded, _CORE_PROBES_AN_AXIS * scout.space.ndim)
+        brief, start = brief.extended(lent), scout.terrain.spent
+        while scout.arrivals < _FEWEST_ARRIVALS and scout.climb_from_prior(start + spare + lent):
+            pass
+        lent = max(lent - (scout.terrain.spent - start), 0)
+        spare = max(min(spare, brief.calls - scout.terrain.spent - lent), 0)
         calls = max(spare - 2 * size, 0)
         scout.explore(position, values, calls, spare, probe=_PROBE_IF_PRECISE, in_cores=lent)
     elif _among_modes(rounds):
@@ -242,6 +262,12 @@ def _search_again(
         if doubt < _SOUND_UNSEEN_COPIES or not scout.climb_from_prior(limit):
             break
     return brief
+
+
+def _unneeded(rounds: ChartRounds, brief: Brief, error: float) -> int:
+    """The overtime that the estimate can spare, and still reach this error or else the precision aimed at."""
+    needed = 2 * rounds.misfit / max(error, _PRECISE_ENOUGH) ** 2
+    return 0 if rounds.rising else int(np.clip(brief.afterwards - needed, 0, brief.overtime))
 
 
 def _tree_rounds(rounds: ChartRounds, size: int, brief: Brief) -> tuple[int, int]:

@@ -23,6 +23,8 @@ from tqpipe.problem.space import open_unit
 _TEST_POINTS, _ROUGH_PEAKS, _PROMINENCE = 28, 3, 0.02
 # Cells are counted in so many bands of an axis, from so many pairs of points in each, this far apart.
 _BANDS, _PAIRS, _APART = 8, 10, 1e-5
+# A band's count is good to about this factor.
+_COUNT_NOISE = 1.5
 # Two axes are scanned together if spoiling both costs under this share more than spoiling one.
 # That can be told only if the peak stands this many swings above the rest.
 _JOINT, _CLEAR = 0.3, 1.5
@@ -190,7 +192,14 @@ def _cells(terrain: Terrain, base: Array, axis: int, rng: np.random.Generator) -
     slope = np.sort(np.abs(near - here), axis=1)[:, :-1].mean(axis=1) / _APART
     swing = np.sort(np.abs(here - np.median(here, axis=1, keepdims=True)), axis=1)[:, :-1].mean(axis=1)
     swing = np.maximum(swing, 0.5 * np.median(swing)) + 1e-12
-    return np.asarray(np.maximum(slope / swing / _BANDS, 1.0))
+    return evened(np.maximum(slope / swing / _BANDS, 1.0))
+
+
+def evened(cells: Array) -> Array:
+    """Counts by band, moved to their trend. One that is low by chance would leave a gap in the scan."""
+    bands = np.arange(len(cells))
+    trend = np.exp(np.polyval(np.polyfit(bands, np.log(cells), 2), bands))
+    return np.asarray(np.maximum(np.maximum(trend, cells / _COUNT_NOISE), 1.0))
 
 
 def widths_at(terrain: Terrain, peak: Peak, limit: int, guess: Array | float = FIRST_WIDTH) -> Array:

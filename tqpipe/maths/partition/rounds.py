@@ -1,6 +1,7 @@
 """Rounds of growing trees and drawing from them, until they cover the posterior."""
 
 from dataclasses import dataclass, replace
+from statistics import harmonic_mean
 
 import numpy as np
 
@@ -28,8 +29,9 @@ _COLD_HEATS, _HOT_HEATS = (0.0, 0.0, 0.0, 0.2, 0.4), (0.8, 1.0, 1.5, 2.0, 3.0)
 # With this share of a round's points effective, further calls do more good in the estimate itself.
 # That must hold for several rounds in a row.
 _EFFICIENT, _CALM = 0.35, 3
-# The trees give up once the charts do better than they do, and better than this, in so many rounds in a row.
-_HARD_TO_BEAT, _BEATEN = 0.5, 2
+# The trees keep improving, so they are judged on fewer of the last rounds than the charts are. They give up
+# once the charts are ahead, with this share of effective points.
+_TREES_JUDGED_ON, _CHARTS_JUDGED_ON, _HARD_TO_BEAT = 2, 4, 0.5
 # After this many rounds the scout gets a surrogate of so many normal pieces, fitted to so many points.
 _VISIT_AFTER, _PIECES, _PIECE_POINTS = 2, 8, 1500
 _TWINS_SHARE = 0.05
@@ -41,7 +43,7 @@ _LONE_SHARE = 0.2
 
 @dataclass(frozen=True)
 class Grown:
-    """`ahead` says that the trees served the last round's points better than the charts would have.
+    """`ahead` says that the trees served the last rounds' points better than the charts would have.
 
     They are `needless` if the charts served well, and so have been shown to cover every copy.
     """
@@ -82,7 +84,8 @@ def grow_trees(
     def grown(heat: float, sharp: bool) -> TreeChart:
         return sample.grown(rng, most_leaves, 1 / (1 + heat / np.sqrt(space.ndim)), sharp)
 
-    done, calm, beaten, rising = 0, 0, 0, False
+    done, calm, rising, needless = 0, 0, False, False
+    of_trees, of_charts = list[float](), list[float]()
     while not done or terrain.spent + size <= (limit if rising else end) and not (settle and calm >= _CALM):
         trees = [
             (grown(0.0, done % 2 == 0), size - size // 2),
@@ -93,15 +96,17 @@ def grow_trees(
         log_density = sample.add(trees, z, heights) - np.log(size)
         before, log_mass, done = log_mass, sample.log_mass(), done + 1
         rising = log_mass > before + _RISE
-        efficiency = _efficiency(heights, log_density, log_density)
-        calm = calm + 1 if efficiency > _EFFICIENT and not rising else 0
+        of_trees.append(_efficiency(heights, log_density, log_density))
+        calm = calm + 1 if of_trees[-1] > _EFFICIENT and not rising else 0
         log_charts = charts.log_density(space.from_normal(z)) + space.log_stretch(z)
         # A little of the trees stands in for the charts' defensive twins.
-        of_charts = _efficiency(
-            heights, log_density, np.logaddexp(log_charts, log_density + np.log(_TWINS_SHARE))
-        )
-        beaten = beaten + 1 if of_charts > max(efficiency, _HARD_TO_BEAT) else 0
-        if settle and beaten >= _BEATEN:
+        log_charts = np.logaddexp(log_charts, log_density + np.log(_TWINS_SHARE))
+        of_charts.append(_efficiency(heights, log_density, log_charts))
+        # The harmonic mean of efficiencies pools their variances.
+        pooled = harmonic_mean(of_charts[-_CHARTS_JUDGED_ON:])
+        ahead = harmonic_mean(of_trees[-_TREES_JUDGED_ON:]) > pooled
+        needless = done >= _TREES_JUDGED_ON and not ahead and pooled > _HARD_TO_BEAT
+        if settle and needless:
             break
         if visit and done == _VISIT_AFTER and terrain.spent + 3 * size <= limit:
             calm = 0 if _visit(scout, sample, size, None) else min(calm, 1)
@@ -115,7 +120,7 @@ def grow_trees(
         for heats in (_COLD_HEATS, _HOT_HEATS)
     )
     scout.fitted = charts
-    return Grown(cold, hot, _cloud(sample, space), log_mass, done, rising, efficiency > of_charts, beaten > 0)
+    return Grown(cold, hot, _cloud(sample, space), log_mass, done, rising, ahead, needless)
 
 
 def _visit(scout: Scout, sample: Sample, size: int, lead: tuple[Array, float] | None) -> bool:
