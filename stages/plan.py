@@ -18,6 +18,8 @@ _SAMPLER_SHARE, _SLOW_SAMPLER_SHARES = 0.3, {"emcee": 0.4, "dynesty": 0.4}
 # A sound surrogate uses about half of this allowance, and the rest passes on to Integrate.
 _REFINE_SHARE = 0.65
 _FEWEST_SAMPLER_CALLS = 8
+# On fewer calls than this tempering has so few particles that it often loses a whole mode.
+_THIN_SAMPLER = 3000
 # The latent method's search and fit; it passes on what it does not need, which is mostly over half.
 _LATENT_SHARE = 0.55
 _LATENT_PLENTY = (100_000, 200)
@@ -183,6 +185,10 @@ def sampler_calls(backend: str | None, asked: int | None, budget: int, ndim: int
 def frame_calls(backend: str | None, sampler_calls: int, ndim: int) -> int:
     """The most that the search for a joint density's scales may take from the sampler."""
     return min(sampler_calls // 2, _SHORT_FRAME * (ndim + 2)) if backend == "climb" else sampler_calls // 2
+
+
+def is_thin(sampler_calls: float) -> bool:
+    return sampler_calls < _THIN_SAMPLER
 
 
 def latent_calls(asked: int | None, left: int, ndim: int) -> int:

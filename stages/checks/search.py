@@ -4,7 +4,9 @@ import numpy as np
 
 from tqpipe.datasets.schema import read_origin
 from tqpipe.maths.explore.refinement import SOUND_COVERAGE
+from tqpipe.maths.explore.scouting import FEWEST_ARRIVALS
 from tqpipe.stages import plan
+from tqpipe.stages.charted.steps import is_thinly_sampled
 from tqpipe.stages.checks.run import Run
 
 # A search needs this many climbs, or this many of the sampler's calls for each parameter.
@@ -29,6 +31,10 @@ MEANINGS = {
     "climbs": (
         "Climbs made in search of other modes.",
         f"At least {FEWEST_CLIMBS}, unless the sampler had {FEWEST_CALLS_AN_AXIS} calls a parameter.",
+    ),
+    "searched": (
+        f"Whether {FEWEST_ARRIVALS} climbs from the prior reached a mode that matters, or many more were made.",
+        "Yes, unless the sampler had some thousands of calls.",
     ),
     "peaks_found": ("Modes that those climbs found and the sampler had missed.", ""),
     "still_finding": ("Whether new modes were still turning up when the search ended.", "No."),
@@ -56,7 +62,8 @@ MEANINGS = {
 
 
 def unfinished_search(run: Run) -> str | None:
-    search, sampler, ndim = run.search, run.dataset.attrs.get("sampler", {}), run.context.problem.ndim
+    search, sampler, problem = run.search, run.dataset.attrs.get("sampler", {}), run.context.problem
+    ndim = problem.ndim
     run.figures.update({name: search[name] for name in MEANINGS if name in search})
     if search.get("still_finding"):
         return (
@@ -83,10 +90,12 @@ def unfinished_search(run: Run) -> str | None:
     starved = (
         search.get("climbs", 0) < FEWEST_CLIMBS and sampler.get("calls", np.inf) < FEWEST_CALLS_AN_AXIS * ndim
     )
-    if starved and read_origin(run.dataset) != "supplied":
+    unsearched = is_thinly_sampled(run.dataset) and not (search.get("searched", True) or problem.signed)
+    if unsearched or (starved and read_origin(run.dataset) != "supplied"):
+        needed = max(plan.sound_budget(ndim), 2 * run.context.evaluator.budget)
         return (
             f"There were too few calls to search {ndim} dimensions for other modes; if there are none, log Z "
-            f"is roughly right. Raise budget to {plan.sound_budget(ndim):,} or more, or give samples=."
+            f"is roughly right. Raise budget to {needed:,} or more, or give samples=."
         )
     return None
 

@@ -84,6 +84,7 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         "sampled_log_mass": sampled_log_mass,
         "still_rising": bool(grown.rising if grown else rounds.rising and rounds.done > 2),
         "climbs": scout.climbs,
+        "searched": scout.searched or bool(scout.scans),
         "peaks_found": len(missed),
         "found_by_luck": len(listed) > 1 and any(all(map(scout.lucky, finds)) for finds in missed),
         "hidden_twins": scout.hidden_twins() if len(listed) >= _MANY_MODES and not in_pieces else 0.0,

@@ -58,8 +58,6 @@ _MOST_COPIES, _MOST_IDLE_COPIES = 720, 24
 _PRECISE_ENOUGH = 7e-4
 # The estimate then lends up to this many calls an axis, to probe the modes' cores, where few draws ever fall.
 _CORE_PROBES_AN_AXIS = 300
-# Before that, so many climbs from the prior must arrive: a basin of a third is then missed once in eleven.
-_FEWEST_ARRIVALS = 6
 # However coarse a scan is, the estimate is still wanted to half of this.
 _MOST_UNSEEN = 0.02
 # The draws are judged as if they were at least this many points an axis, and so many more, lest one decide.
@@ -75,6 +73,7 @@ class Brief:
     `calls` is the cap, and `overtime` more may go on work that is still finding mass. `afterwards` is what
     the estimate will have if all of `calls` are spent; with none given, spare calls are handed back.
     If the charts' misfit at the draws exceeds `resample_above`, the draws are first tempered onwards.
+    A `thin` sampler had too few calls to be trusted with finding the modes.
     `earlier` is the summary of a refinement that this one carries on.
     """
 
@@ -86,6 +85,7 @@ class Brief:
     scout: bool = True
     scan: bool = True
     bend: bool = True
+    thin: bool = False
     most_leaves: int | None = None
     resample_above: float = np.inf
     earlier: Mapping[str, Any] = field(default_factory=dict)
@@ -233,6 +233,10 @@ def _search_again(
     """Sharper charts show better what they miss. Returns the brief, with any overtime used as calls."""
     scout, start = rounds.scout, rounds.scout.terrain.spent
     scout.visit_neighbours(min(spare // 4, size))
+    while brief.thin and not scout.searched and scout.climb_from_prior(start + spare + brief.overtime - size):
+        pass
+    if (over := scout.terrain.spent - start - spare) > 0:
+        brief, spare = brief.extended(over), spare + over
     if not brief.rounds and not all(scan.complete for scan in scout.scans):
         # What a scan may have missed is part of the error, so digits beyond that are of no use.
         unseen = min(sum(np.exp(-scan.coverage) for scan in scout.scans), _MOST_UNSEEN)
@@ -243,11 +247,7 @@ def _search_again(
     spare = max(spare - (scout.terrain.spent - start), 0)
     if unneeded := _unneeded(rounds, brief, 0.0):
         lent = min(unneeded, _CORE_PROBES_AN_AXIS * scout.space.ndim)
-        brief, start = brief.extended(lent), scout.terrain.spent
-        while scout.arrivals < _FEWEST_ARRIVALS and scout.climb_from_prior(start + spare + lent):
-            pass
-        lent = max(lent - (scout.terrain.spent - start), 0)
-        spare = max(min(spare, brief.calls - scout.terrain.spent - lent), 0)
+        brief = brief.extended(lent)
         calls = max(spare - 2 * size, 0)
         scout.explore(position, values, calls, spare, probe=_PROBE_IF_PRECISE, in_cores=lent)
     elif _among_modes(rounds):
@@ -257,7 +257,7 @@ def _search_again(
         scout.explore(position, values, min(spare, size // 2), spare // 2, probe=0)
     limit = brief.calls + brief.overtime - 2 * size
     scout.scan(0, limit - scout.terrain.spent, SOUND_COVERAGE)
-    while not scout.scans and not brief.rounds:
+    while not scout.scans and not brief.rounds and brief.overtime:
         doubt = unseen_copies(island_shares(scout.fitted, rounds.cloud), scout.arrivals)
         if doubt < _SOUND_UNSEEN_COPIES or not scout.climb_from_prior(limit):
             break

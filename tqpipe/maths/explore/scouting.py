@@ -60,8 +60,10 @@ _STEPS = {"summit": (60, 10), "lead": (30, 5), "neighbour": (10, 2), "image": (3
 _SUMMIT_PATIENCE = 10
 # The usual calls of a climb, in units of d + 3: the first guess for a lead, and the plan for a neighbour.
 _LEAD_COST, _NEIGHBOUR_COST = 12.0, 20
+# With this many arrivals, a basin of a third is missed once in eleven. On plateaus few climbs ever arrive.
+FEWEST_ARRIVALS, _MOST_PRIOR_CLIMBS = 6, 16
 # At most this many climbs go side by side, since those cannot learn from each other.
-_MOST_ABREAST, _FEW_CLIMBS = 32, 4
+_MOST_ABREAST, _FEW_CLIMBS = 32, 2
 # A sweep with fewer calls than this, and so many an axis, could not climb what it finds.
 _SWEEP_CALLS, _SWEEP_CALLS_AN_AXIS = 400, 16
 # New charts get this many hot probes an axis. One in so many of the calls left may go on those; on images.
@@ -90,8 +92,8 @@ class Scout:
             terrain.space,
             rng,
         )
-        # `arrivals` counts the climbs from the prior that reached a mode that matters.
-        self.climbs = self.arrivals = 0
+        # `arrivals` counts those of the finished `prior_climbs` that reached a mode that matters.
+        self.climbs = self.prior_climbs = self.arrivals = 0
         self.finds: list[Find] = []
         self.symmetries: list[Symmetry] = []
         self.scans: list[Scan] = []
@@ -272,17 +274,26 @@ class Scout:
             self._adopt(peak, limit, foreseen=True)
 
     def climb_from_prior(self, limit: int) -> bool:
-        """Make a few more climbs from prior draws, and say whether any reached a mode that matters."""
-        ndim, arrivals = self.space.ndim, self.arrivals
-        if limit - self.terrain.spent < _FEW_CLIMBS * _LEAD_COST * (ndim + 3):
+        """Make a few more climbs from prior draws, and say whether there were calls for any to finish."""
+        ndim, finished = self.space.ndim, self.prior_climbs
+        if limit - self.terrain.spent < _FEW_CLIMBS * _LEAD_COST * (ndim + 3) / 2:
             return False
-        z = self.rng.standard_normal((_FEW_CLIMBS, ndim))
-        starts = zip(z, self.terrain.heights(z).tolist(), strict=True)
-        climbs = [self._ascent(point, height, True) for point, height in starts if height > -np.inf]
+        starts: list[tuple[Array, float]] = []
+        while not starts and self.terrain.spent + _FEW_CLIMBS < limit:
+            z = self.rng.standard_normal((_FEW_CLIMBS, ndim))
+            starts = [
+                own for own in zip(z, self.terrain.heights(z).tolist(), strict=True) if own[1] > -np.inf
+            ]
+        climbs = [self._ascent(point, height, True) for point, height in starts]
         for peak in filter(None, self.terrain.run(climbs, limit)):
             self._adopt(peak, limit)
         self.climbs += len(climbs)
-        return self.arrivals > arrivals
+        return self.prior_climbs > finished
+
+    @property
+    def searched(self) -> bool:
+        """Whether enough climbs have come from the prior to meet a second mode with a fair basin."""
+        return self.arrivals >= FEWEST_ARRIVALS or self.prior_climbs >= _MOST_PRIOR_CLIMBS
 
     def surprise(self, position: Array, log_target: Array) -> Array:
         return np.asarray(log_target - self.log_mass - np.maximum(self.fitted.log_density(position), -1e300))
@@ -353,6 +364,7 @@ class Scout:
 
     def _ascent(self, z: Array, height: float, from_prior: bool) -> Asks[Peak | None]:
         peak = yield from climb(z, height, self._familiar, self._count(_STEPS["lead"]))
+        self.prior_climbs += from_prior
         self.arrivals += from_prior and (peak is None or peak.height > self._top.height - _SURPRISE)
         return peak
 
