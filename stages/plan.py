@@ -18,8 +18,8 @@ _SAMPLER_SHARE, _SLOW_SAMPLER_SHARES = 0.3, {"emcee": 0.4, "dynesty": 0.4}
 # A sound surrogate uses about half of this allowance, and the rest passes on to Integrate.
 _REFINE_SHARE = 0.65
 _FEWEST_SAMPLER_CALLS = 8
-# On fewer calls than this tempering has so few particles that it often loses a whole mode.
-_THIN_SAMPLER = 3000
+# On fewer calls than this, and than that many an axis, tempering often loses a whole mode.
+_THIN_SAMPLER, _THIN_SAMPLER_AN_AXIS = 3000, 750
 # The latent method's search and fit; it passes on what it does not need, which is mostly over half.
 _LATENT_SHARE = 0.55
 _LATENT_PLENTY = (100_000, 200)
@@ -48,7 +48,7 @@ _CLIMB_SHARE = 0.7
 # Before it, a joint density's scales may take this many calls, in those units: two sweeps of the axes.
 _SHORT_FRAME = 25
 # The whole search's share rises with the budget, in those units: few calls are enough for precision.
-_SEARCH_BUDGETS, _SEARCH_SHARES = (50, 100, 200, 300), (0.3, 0.45, 0.75, 0.86)
+_SEARCH_BUDGETS, _SEARCH_SHARES = (50, 100, 200, 300), (0.3, 0.55, 0.75, 0.86)
 # It leaves this many calls for each coefficient of a quadratic, and an unfinished climb this share of all.
 _CALLS_A_COEFFICIENT, _KEPT_FROM_OVERTIME = 7, 0.2
 # The emulator learns from this share of the rest, and gains little past this many calls in those units.
@@ -187,8 +187,8 @@ def frame_calls(backend: str | None, sampler_calls: int, ndim: int) -> int:
     return min(sampler_calls // 2, _SHORT_FRAME * (ndim + 2)) if backend == "climb" else sampler_calls // 2
 
 
-def is_thin(sampler_calls: float) -> bool:
-    return sampler_calls < _THIN_SAMPLER
+def is_thin(sampler_calls: float, ndim: int) -> bool:
+    return sampler_calls < min(_THIN_SAMPLER, _THIN_SAMPLER_AN_AXIS * ndim)
 
 
 def latent_calls(asked: int | None, left: int, ndim: int) -> int:

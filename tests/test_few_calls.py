@@ -209,3 +209,18 @@ def test_stored_values_are_spot_checked_and_used_unless_they_are_coarse(column, 
     np.testing.assert_allclose(
         result.datasets["Sampler"]["log_likelihood"], problem.function(result.datasets["Sampler"]["x"].values)
     )
+
+
+def test_the_error_of_an_unfinished_climb_covers_what_it_had_yet_to_gain():
+    """Rosenbrock's ridge: each axis is normal given the one before, so the likelihood integrates to one."""
+
+    def log_likelihood(x):
+        return stats.norm.logpdf(x[:, 0], 1, 0.1) + stats.norm.logpdf(x[:, 1:], x[:, :-1] ** 2 / 2, 0.1).sum(
+            1
+        )
+
+    problem = tq.Problem(log_likelihood, dict.fromkeys("abcdef", (-5, 5)), vectorized=True)
+    results = [tq.evidence(problem, 70, seed=seed) for seed in range(6)]
+    results = [result for result in results if "before the climb reached the top" in result.warnings[0]]
+    assert len(results) >= 4
+    assert all(abs(result.log_z + 6 * np.log(10)) < 2 * result.log_z_err for result in results)

@@ -73,8 +73,10 @@ def test_a_singularity_that_floats_cut_short_is_summed_on_one_axis_and_flagged_o
 
     exact = special.gamma(0.1) * special.gammainc(0.1, limits[1] - limits[0])
     assert_right(tq.integrate(steep, [limits], 5000, seed=0, vectorized=True), exact, 1e-5)
-    integral = tq.integrate(steep, [limits, (0, 1)], 5000, seed=0, vectorized=True)
-    assert any("farthest values" in warning for warning in integral.warnings)
+    # The cause is named only where the charts get as far as the edge; otherwise they are seen not to settle.
+    runs = [tq.integrate(steep, [limits, (0, 1)], 5000, seed=seed, vectorized=True) for seed in range(3)]
+    assert not any(run.reliable for run in runs)
+    assert sum(any("farthest values" in warning for warning in run.warnings) for run in runs) >= 2
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,10 @@ import pytest
 from scipy import special, stats
 
 import tqpipe as tq
-from recipes.benchmarks.rugged import families
+from recipes.benchmarks.rugged import families, last_families
 from recipes.benchmarks.rugged.exact import separable
+from recipes.benchmarks.suite import CASES
+from tqpipe.datasets.schema import read_proposal
 
 
 def assert_right(result, log_z, tolerance):
@@ -59,7 +61,9 @@ def test_a_tree_is_stored_plotted_and_extended(changes, tmp_path):
 def test_a_period_and_its_alias_are_found_and_listed():
     model = tone(200)
     result = tq.evidence(model.problem(), 16_000, seed=0)
-    assert_right(result, model.log_z(), 0.03)
+    # Some 3% of the mass lies in a floor of faint peaks, which only the stated error takes in.
+    assert_right(result, model.log_z(), 0.05)
+    assert abs(result.log_z - model.log_z()) < 2 * result.log_z_err
     found = np.sort(result.modes["x"].values[:2, 0])
     np.testing.assert_allclose(found, [0.31, 0.69], atol=0.002)
     # The four chief aliases' shares, against the weight of the draws that lie at each.
@@ -114,3 +118,33 @@ def test_a_prior_twenty_decades_wider_than_the_peak(prior):
     problem = tq.Problem(lambda x: stats.norm.logpdf(x[:, 0], 1, 0.1), {"a": prior}, vectorized=True)
     exact = -np.log(1e20) if isinstance(prior, tuple) else prior.logpdf(1)
     assert_right(tq.evidence(problem, 5000, seed=1), exact, 0.02)
+
+
+def test_switches_are_cut_exactly_and_give_two_decimals():
+    model = families.selection(0, p=5).shuffled(0)
+    result = tq.evidence(model.problem(), 24_000, seed=0)
+    assert_right(result, model.log_z(), 0.03)
+    tree = read_proposal(result.dataset).trees[0]
+    on_switches = (tree.left >= 0) & tree.boxed[tree.axis]
+    assert on_switches.sum() >= 5 and np.abs(tree.threshold[on_switches]).max() < 1e-6
+
+
+@pytest.mark.parametrize("seed", [201, 216, 226])
+def test_a_small_run_is_not_trusted_without_its_mirror_image(seed):
+    model = last_families.epicentre(seed).shuffled(seed)
+    result = tq.evidence(model.problem(), 3000, seed=seed)
+    assert not result.reliable or abs(result.log_z - model.log_z()) < 4 * result.log_z_err
+
+
+def test_the_error_allows_for_a_crowd_of_light_aliases():
+    """In this data set, aliases too light to be charted hold 2% of the mass."""
+    model = families.one_tone(204).shuffled(204)
+    assert_right(tq.evidence(model.problem(), seed=204), model.log_z(), 0.05)
+
+
+def test_charts_that_began_badly_start_afresh_before_trees_take_over():
+    """With these draws the first fit spans both shells with one chart."""
+    case = CASES["shells-5d"]
+    result = tq.evidence(case.problem(), case.budget, seed=3, samples=case.draws(case.n_draws, 3))
+    assert_right(result, case.log_z, 0.001)
+    assert result.diagnostics["leaves"] == 0

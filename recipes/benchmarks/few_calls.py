@@ -29,7 +29,15 @@ FOLDER = Path(__file__).parent / "runs" / "few-calls"
 TARGET, CEILING, RUGGED_CEILING = 0.05, 1_000_000, 100_000
 # Up to 10 parameters, and then larger ones.
 SMALL = ["bod", "puromycin", "radiata-m1", "leukaemia", "neuron", "influenza", "theophylline", "pima-m2"]
-SMALL += ["stack-loss", "absences", "lynx-hare", "schools-non-centred"]
+SMALL += [
+    "stack-loss",
+    "absences",
+    "lynx-hare",
+    "schools-non-centred",
+    "census",
+    "indometacin",
+    "satisfaction",
+]
 LARGE = ["housing", "tumours"]
 CURVE = ["bod", "pima-m2", "schools-non-centred"]
 CURVE_BUDGETS = [50, 100, 200, 400, 1_000, 3_000, 10_000, 100_000, 1_000_000]

@@ -73,7 +73,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         scout=settings.scout,
         scan=not problem.signed,
         bend=tree.charts == "fitted",
-        thin=is_thinly_sampled(dataset) and not problem.signed,
+        thin=is_thinly_sampled(dataset, space.ndim) and not problem.signed,
         most_leaves=1 if problem.signed or _grown_on_values(tree) else _most_leaves(tree),
         resample_above=np.inf
         if read_origin(dataset) == "annealed" or "refinement" in dataset.attrs
@@ -111,10 +111,10 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
     return with_tree(dataset, proposal, Forest.stumps(1, space.ndim), np.ones(1))
 
 
-def is_thinly_sampled(dataset: xr.Dataset) -> bool:
+def is_thinly_sampled(dataset: xr.Dataset, ndim: int) -> bool:
     """Whether it falls to the climbs to find the modes. Given samples are taken at their word."""
     calls = dataset.attrs.get("sampler", {}).get("calls", np.inf)
-    return read_origin(dataset) != "supplied" and plan.is_thin(calls)
+    return read_origin(dataset) != "supplied" and plan.is_thin(calls, ndim)
 
 
 def add_batch(settings: IntegrateSettings, dataset: xr.Dataset, calls: int, context: Context) -> xr.Dataset:

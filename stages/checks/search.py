@@ -33,7 +33,7 @@ MEANINGS = {
         f"At least {FEWEST_CLIMBS}, unless the sampler had {FEWEST_CALLS_AN_AXIS} calls a parameter.",
     ),
     "searched": (
-        f"Whether {FEWEST_ARRIVALS} climbs from the prior reached a mode that matters, or many more were made.",
+        f"Whether {FEWEST_ARRIVALS} climbs from the prior reached a mode, or many more were made.",
         "Yes, unless the sampler had some thousands of calls.",
     ),
     "peaks_found": ("Modes that those climbs found and the sampler had missed.", ""),
@@ -90,7 +90,7 @@ def unfinished_search(run: Run) -> str | None:
     starved = (
         search.get("climbs", 0) < FEWEST_CLIMBS and sampler.get("calls", np.inf) < FEWEST_CALLS_AN_AXIS * ndim
     )
-    unsearched = is_thinly_sampled(run.dataset) and not (search.get("searched", True) or problem.signed)
+    unsearched = is_thinly_sampled(run.dataset, ndim) and not (search.get("searched", True) or problem.signed)
     if unsearched or (starved and read_origin(run.dataset) != "supplied"):
         needed = max(plan.sound_budget(ndim), 2 * run.context.evaluator.budget)
         return (

@@ -79,7 +79,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
     refinement = {
         "modes": len(survey.modes),
         "rounds": len(log_masses) - 1,
-        "late_rise": late_rise(log_masses),
+        "emulated_log_masses": log_masses,
         "climbs": survey.climbs,
         "rough": bool(survey.roughness),
     }
@@ -106,9 +106,8 @@ def add_batch(settings: IntegrateSettings, dataset: xr.Dataset, calls: int, cont
     evaluator, problem = context.evaluator, context.problem
     emulator = _read_emulator(dataset, *_known(dataset, dataset.attrs["survey"]["points"]))
     survey, drawn = read_survey(dataset, context), list[Array]()
-    # Two errors allow for as much again as the emulator was still gaining.
-    rise = dataset.attrs.get("refinement", {}).get("late_rise", 0.0) / 2
-    unexplored = float(np.hypot(survey.shortfall(*_known(dataset)), rise))
+    shortfall = survey.shortfall(*_known(dataset))
+    log_masses = dataset.attrs.get("refinement", {}).get("emulated_log_masses", [0.0])
 
     def log_target(position: Array) -> Array:
         points = evaluator.evaluate(position)
@@ -117,7 +116,9 @@ def add_batch(settings: IntegrateSettings, dataset: xr.Dataset, calls: int, cont
 
     for part in np.array_split(np.arange(calls), -(-calls // MOST_CALLS)):
         batch = corrected_batch(emulator, log_target, problem.prior, len(part), context.rng)
-        batch = replace(batch, unresolved=unexplored)
+        # Two errors allow for as much again as the emulator was still gaining.
+        rise = late_rise(log_masses, batch.log_scale + float(np.log(batch.value[0]))) / 2
+        batch = replace(batch, unresolved=float(np.hypot(shortfall, rise)))
         dataset = with_batch(dataset, batch, drawn.pop(), evaluator.n_calls, problem)
     # These points are kept too, for the emulator of a run that is carried on.
     dataset = with_points(dataset, evaluator.take_record())

@@ -4,13 +4,18 @@ import numpy as np
 import pytest
 from scipy import special
 
-from recipes.benchmarks.rugged import eprv3, eprv3_check, held_out, more_families
+from recipes.benchmarks.rugged import eprv3, eprv3_check, held_out, last_families, more_families
 
 
 @pytest.mark.parametrize(
     "model",
-    [more_families.ion_channels(0, n=3), held_out.regimes(0, n=8), held_out.outliers(0, n=3)],
-    ids=["ion_channels", "regimes", "outliers"],
+    [
+        more_families.ion_channels(0, n=3),
+        last_families.regimes(0, n=8),
+        last_families.outliers(0, n=3),
+        held_out.inheritance(0, n=4),
+    ],
+    ids=["ion_channels", "regimes", "outliers", "inheritance"],
 )
 def test_with_little_data_the_priors_draws_give_the_same_value(model):
     rng, n = np.random.default_rng(0), 400_000

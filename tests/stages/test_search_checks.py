@@ -16,7 +16,7 @@ def warnings_of(origin="annealed", calls=100, **refinement):
     attrs = {"refinement": SOUND | refinement, "origin": origin, "sampler": {"calls": calls}, "log_z": 0.0}
     dataset = xr.Dataset({"log_likelihood": ("point", [0.0, 1.0, 5.0])}, attrs=attrs)
     context = SimpleNamespace(
-        problem=SimpleNamespace(ndim=2, names=("amplitude", "period")),
+        problem=SimpleNamespace(ndim=2, names=("amplitude", "period"), signed=False),
         evaluator=SimpleNamespace(budget=10_000, n_calls=9_990),
     )
     return [warning for check in search.CHECKS if (warning := check(Run(dataset, context, {})))]
@@ -34,6 +34,8 @@ def warnings_of(origin="annealed", calls=100, **refinement):
         ({"climbs": 11}, {"climbs": 11, "origin": "supplied"}, "too few calls to search"),
         ({"scans": [SCAN | {"coverage": 4.9}]}, {"scans": [SCAN | {"coverage": 5.0}]}, "too coarse"),
         ({"leaves": 9, "log_mass": 3.1}, {"leaves": 9, "log_mass": 2.9}, "did not reach again"),
+        ({"searched": False, "calls": 1499}, {"searched": False, "calls": 1500}, "too few calls to search"),
+        ({"searched": False}, {"searched": False, "origin": "supplied"}, "too few calls to search"),
         ({"copies_left_out": True}, {"copies_left_out": False}, "more copies"),
         ({"unseen_copies": 0.25}, {"unseen_copies": 0.15}, "the same share"),
     ],

@@ -213,9 +213,62 @@ def absences() -> Model:
     return log_likelihood, {f"b{j}": stats.norm(0, 3) for j in range(7)} | {"size": stats.expon(0, 5)}
 
 
-# The last three were first run after the method was fixed.
-MODELS = (puromycin, theophylline, influenza, neuron, lynx_hare, housing, tumours)
-HELD_OUT = (leukaemia, stack_loss, absences)
+def indometacin() -> Model:
+    """two compartments clearing a drug in one subject (Kwan and others 1976)"""
+    data = table("datasets", "Indometh").query("Subject == 1")
+    time, log_level = data["time"].to_numpy(), np.log(data["conc"].to_numpy())
+
+    def log_likelihood(x: Array) -> Array:
+        first, second, slow, excess, sd = x.T[:, :, None]
+        curve = np.logaddexp(np.log(first) - (slow + excess) * time, np.log(second) - slow * time)
+        return log_normal(log_level - curve, sd)
+
+    rates = {"slow": around(0.3), "excess": around(1)}
+    return log_likelihood, {"first": around(1), "second": around(1)} | rates | {"sd": around(0.2)}
+
+
+def census() -> Model:
+    """logistic growth of the United States' population, 1790 to 1970"""
+    log_size = np.log(table("datasets", "uspop")["value"].to_numpy())
+
+    def log_likelihood(x: Array) -> Array:
+        limit, middle, rate, sd = x.T[:, :, None]
+        curve = np.log(limit) + special.log_expit(rate * (np.arange(len(log_size)) - middle))
+        return log_normal(log_size - curve, sd)
+
+    prior = {"limit": stats.loguniform(50, 5000), "middle": stats.uniform(0, 40), "rate": stats.uniform(0, 1)}
+    return log_likelihood, prior | {"sd": stats.halfnorm(0, 0.5)}
+
+
+def satisfaction() -> Model:
+    """ordered logistic regression of tenants' satisfaction (Madsen 1976)"""
+    data = table("MASS", "housing")
+    levels = {"Infl": ["Medium", "High"], "Type": ["Apartment", "Atrium", "Terrace"], "Cont": ["High"]}
+    design = np.array([data[k] == v for k, own in levels.items() for v in own], float)
+    grade, count = data["Sat"].map({"Low": 0, "Medium": 1, "High": 2}).to_numpy(int), data["Freq"].to_numpy()
+
+    def log_likelihood(x: Array) -> Array:
+        low, gap = x[:, 6:7] - x[:, :6] @ design, x[:, 7:]
+        below, above = special.log_expit(low), special.log_expit(-low - gap)
+        between = special.log_expit(low + gap) + special.log_expit(-low) + np.log(-np.expm1(-gap))
+        return np.asarray(np.choose(grade, [below, between, above]) @ count)
+
+    prior = {f"b{j}": stats.norm(0, 2) for j in range(6)}
+    return log_likelihood, prior | {"cut": stats.norm(0, 2), "gap": around(1)}
+
+
+MODELS: tuple[Callable[[], Model], ...] = (
+    puromycin,
+    theophylline,
+    influenza,
+    neuron,
+    lynx_hare,
+    housing,
+    tumours,
+)
+MODELS += (leukaemia, stack_loss, absences)
+# These were first run after the method was fixed.
+HELD_OUT = (indometacin, census, satisfaction)
 LOG_Z = {
     "puromycin": -53.85589,
     "theophylline": -18.61827,
@@ -227,6 +280,9 @@ LOG_Z = {
     "leukaemia": -114.87838,
     "stack-loss": -67.81555,
     "absences": -570.32435,
+    "indometacin": 0.64099,
+    "census": 16.47313,
+    "satisfaction": -1764.21469,
 }
 
 

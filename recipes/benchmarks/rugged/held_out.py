@@ -9,65 +9,54 @@ from recipes.benchmarks.rugged.exact import Model, log_marginal, log_normal, sep
 from tqpipe.arrays import Array
 
 
-def epicentre(seed: int) -> Model:
-    """Seismology: a source located from five stations along a road, which leave a curved mirror image."""
-    rng = np.random.default_rng([15, seed])
-    stations = np.c_[np.linspace(-3, 3, 5), rng.normal(0, 0.08, 5)]
-
-    def basis(place: Array) -> Array:
-        distance = np.linalg.norm(place[:, None] - stations, axis=2)
-        return np.stack([np.ones_like(distance), distance], axis=1)
-
-    y = np.array([0.5, 1.0]) @ basis(rng.uniform([-2, 1], [2, 4])[None])[0] + 0.05 * rng.standard_normal(5)
-    return separable(y, basis, [stats.uniform(-8, 16)] * 2, 0.05, 2.0, 800)
-
-
-def regimes(seed: int, n: int = 60) -> Model:
-    """Economics: an autoregression that switches when its value an unknown lag ago passes a threshold."""
-    rng, series = np.random.default_rng([16, seed]), [0.0] * 4
-    for shock in rng.standard_normal(n + 4):
-        series.append(shock + (0.4 + 0.5 * series[-1] if series[-2] < 0.3 else -0.3 - 0.2 * series[-1]))
-    y, past = np.array(series[-n:]), np.array([series[-n - lag : -lag] for lag in range(1, 5)])
+def fringes(seed: int) -> Model:
+    """Optics: interference fringes of unknown spacing, under an envelope of unknown centre."""
+    rng = np.random.default_rng([18, seed])
+    place = np.sort(rng.uniform(-5, 5, 60))
 
     def basis(x: Array) -> Array:
-        low = past[x[:, 0].astype(int) - 1] < x[:, 1:2]
-        return np.stack([low, low * past[0], ~low, ~low * past[0]], axis=1)
+        offset = place - x[:, 1:2]
+        pattern = np.cos(np.pi * x[:, :1] * offset) ** 2 * np.exp(-(offset**2) / 8)
+        return np.stack([np.ones_like(pattern), pattern], axis=1)
 
-    def log_z() -> float:
-        """Sum over the lags, and over the gaps between past values in which the threshold can lie."""
-        logs: list[float] = []
-        for lag, values in enumerate(past, 1):
-            edges = np.unique(np.r_[-2, np.clip(values, -2, 2), 2])
-            middles = np.c_[np.full(len(edges) - 1, lag), (edges[1:] + edges[:-1]) / 2]
-            logs.extend(log_marginal(basis(middles), y, 1.0, 1.0) + np.log(np.diff(edges) / 4))
-        return float(special.logsumexp(logs, b=1 / 4))
+    y = np.array([0.3, 2.0]) @ basis(rng.uniform([0.8, -1], [2.5, 1])[None])[0] + 0.3 * rng.standard_normal(
+        60
+    )
+    return separable(y, basis, [stats.uniform(0.2, 3.8), stats.uniform(-3, 6)], 0.3, 2.0, 500)
 
+
+def inheritance(seed: int, n: int = 50, loci: int = 5) -> Model:
+    """Genetics: a trait with five loci, each of them silent, additive, dominant or recessive."""
+    rng = np.random.default_rng([19, seed])
+    # What each mode of inheritance makes of 0, 1 and 2 copies of an allele.
+    codings, copies = (
+        np.array([[0, 0, 0], [0, 0.5, 1], [0, 1, 1], [0, 0, 1]]),
+        rng.binomial(2, 0.4, (loci, n)),
+    )
+
+    def basis(modes: Array) -> Array:
+        coded = codings[modes.astype(int)[:, :, None], copies]
+        return np.concatenate([np.ones((len(modes), 1, n)), coded], axis=1)
+
+    y = rng.standard_normal(loci + 1) @ basis(rng.integers(0, 4, (1, loci)))[0] + 0.7 * rng.standard_normal(n)
+    every = np.array(list(product(range(4), repeat=loci)))
     return Model(
-        [stats.randint(1, 5), stats.uniform(-2, 4), *[stats.norm()] * 4],
-        lambda x: log_normal(y - np.einsum("mk,mkn->mn", x[:, 2:], basis(x[:, :2])), 1.0),
-        log_z,
+        [stats.randint(0, 4)] * loci + [stats.norm()] * (loci + 1),
+        lambda x: log_normal(y - np.einsum("mk,mkn->mn", x[:, loci:], basis(x[:, :loci])), 0.7),
+        lambda: float(special.logsumexp(log_marginal(basis(every), y, 0.7, 1.0), b=1 / len(every))),
     )
 
 
-def outliers(seed: int, n: int = 8) -> Model:
-    """Chemistry: a calibration line of unknown noise, with a label for each standard that may be spoilt."""
-    rng, design = np.random.default_rng([17, seed]), np.array([np.ones(n), np.linspace(-1, 1, n)])
-    y = np.array([0.5, 1.5]) @ design + 0.15 * rng.standard_normal(n)
-    y[rng.choice(n, 2, replace=False)] += rng.normal(0, 1.5, 2)
-    noise, label = stats.loguniform(0.05, 1), stats.bernoulli(0.2)
+def two_sites(seed: int) -> Model:
+    """Pharmacology: binding to two unlabelled sites with a shared Hill slope, fitted to data from one."""
+    rng, log_dose = np.random.default_rng([20, seed]), np.linspace(-4, 4, 24)
 
-    def log_likelihood(x: Array) -> Array:
-        return log_normal(y - x[:, :2] @ design, np.where(x[:, 3:] > 0, 2.0, x[:, 2:3]))
+    def basis(x: Array) -> Array:
+        bound = special.expit(x[:, 2:, None] * (log_dose - x[:, :2, None]))
+        return np.concatenate([np.ones((len(x), 1, len(log_dose))), bound], axis=1)
 
-    def log_z() -> float:
-        """Sum over the labels and a grid of the noise; the line is integrated out exactly."""
-        labels, grid = np.array(list(product([0, 1], repeat=n))), noise.ppf((np.arange(200) + 0.5) / 200)
-        variance = np.where(labels[:, None] > 0, 4.0, grid[:, None] ** 2)
-        covariance = 4 * design.T @ design + variance[..., None] * np.eye(n)
-        misfit = np.linalg.inv(covariance) @ y @ y + np.linalg.slogdet(2 * np.pi * covariance)[1]
-        return float(special.logsumexp(label.logpmf(labels).sum(axis=1)[:, None] - misfit / 2, b=1 / 200))
-
-    return Model([stats.norm(0, 2)] * 2 + [noise] + [label] * n, log_likelihood, log_z)
+    y = 0.1 + special.expit(1.5 * (log_dose - rng.uniform(-1.5, 1.5))) + 0.05 * rng.standard_normal(24)
+    return separable(y, basis, [stats.uniform(-5, 10)] * 2 + [stats.lognorm(0.6)], 0.05, 1.0, 50)
 
 
-FAMILIES = (epicentre, regimes, outliers)
+FAMILIES = (fringes, inheritance, two_sites)

@@ -7,6 +7,7 @@ from tqpipe.evaluation.evaluator import Evaluator
 from tqpipe.maths.emulation import correction, process
 from tqpipe.maths.emulation.climbing import Peak, climb, measured
 from tqpipe.maths.emulation.emulator import Emulator
+from tqpipe.maths.emulation.learning import late_rise
 from tqpipe.maths.emulation.survey import Survey, begin, carry_on
 from tqpipe.samplers.climb import surface_of
 
@@ -125,3 +126,16 @@ def test_cold_draws_find_a_spike_that_no_climb_meets():
     carry_on(survey, own, 0, rng)
     assert survey.modes[0].log_mass == pytest.approx(np.log(100), abs=0.1)
     assert survey.roughness
+
+
+def test_fresh_points_that_all_miss_state_how_far_they_are_from_the_emulator():
+    own, rng = conjugate(), np.random.default_rng(0)
+    emulator = Emulator.of_peaks([top_of(own)], *own.known)
+    batch = correction.corrected_batch(emulator, lambda x: -1e6 * (1 + x[:, 0] ** 2), own.prior, 10, rng)
+    assert LOG_Z - batch.log_scale == pytest.approx(batch.error[0], rel=1e-3)
+
+
+def test_only_a_late_rise_of_the_emulator_that_fresh_points_bear_out_counts():
+    assert late_rise([-3, -2, -1, 0, 0.02, -0.03, 0.05], 1) == late_rise([0.0], 1) == 0
+    assert late_rise([0, 0, 0, 0, 0, 1, 2], 3) == pytest.approx(1.9)
+    assert late_rise([0, 0, 0, 0, 0, 1, 2], 0.05) == 0

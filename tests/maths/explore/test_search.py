@@ -7,7 +7,7 @@ from tqpipe.maths.charts.group import Group
 from tqpipe.maths.explore.ascent import Peak, climb
 from tqpipe.maths.explore.modes import Modes
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
-from tqpipe.maths.explore.scanning import rough_scans, sweep, towers
+from tqpipe.maths.explore.scanning import evened, rough_scans, sweep, towers
 from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.problem.space import Space
@@ -75,9 +75,9 @@ def test_cells_follow_rices_formula_and_a_sweep_finds_the_peak():
 
 def test_a_smooth_likelihood_has_no_rough_axis_and_a_switch_has_steps():
     terrain, at = terrain_of(lambda u: -50 * (u[:, 0] - 0.5) ** 2 + np.cos(7 * u[:, 1]), 2)
-    assert rough_scans(terrain, at(0.5, 0.9), 1000, np.random.default_rng(0)) == ([], False)
+    assert rough_scans(terrain, at(0.5, 0.9), 1000, np.random.default_rng(0)) == ([], [])
     terrain, at = terrain_of(lambda u: -50 * (u[:, 0] - 0.5) ** 2 + (u[:, 1] > 0.5), 2)
-    assert rough_scans(terrain, at(0.5, 0.9), 1000, np.random.default_rng(0)) == ([], True)
+    assert rough_scans(terrain, at(0.5, 0.9), 1000, np.random.default_rng(0)) == ([], [1])
 
 
 def test_axes_are_scanned_together_only_if_the_peak_needs_both():
@@ -123,3 +123,10 @@ def test_a_climb_reports_the_true_height_after_forty_decades(start):
     point = np.array([start])
     [peak] = terrain.run([climb(point, terrain.heights(point[None])[0], lambda *_: False, 60, 10)], 2000)
     assert peak.height == terrain.heights(peak.point[None])[0] > -0.01
+
+
+def test_a_count_of_cells_that_is_low_by_chance_is_raised_and_a_real_trend_is_kept():
+    assert evened(np.array([300, 350, 100, 320, 280, 400, 330, 310.0]))[2] > 200
+    by_period = 2000 / 3.0 ** np.arange(7)
+    np.testing.assert_allclose(evened(by_period), by_period)
+    assert evened(np.array([1, 1, 1, 600, 1, 1, 1, 1.0]))[3] >= 400

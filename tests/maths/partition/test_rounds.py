@@ -29,7 +29,18 @@ def test_the_final_trees_hold_a_mode_whose_foot_the_rounds_met(seed):
     draws = KNOWN.rvs(500, random_state=rng)
     hints = Cloud(draws, KNOWN.logpdf(draws), KNOWN.logpdf(draws))
     options = {"size": 1500, "rounds": 5, "limit": 9000, "settle": False, "visit": True, "most_leaves": None}
-    grown = grow_trees(scout, hints, Group.generated(NDIM, [], 1), **options)
+    grown = grow_trees(scout, hints, Group.generated(NDIM, [], 1), {}, **options)
     assert grown.log_mass == pytest.approx(LOG_HIDDEN, abs=0.3)
     typical = HIDDEN.rvs(200, random_state=rng)
     assert np.mean(HIDDEN.logpdf(typical) - Mixture.of(grown.cold).log_density(typical)) < 1.5
+
+
+def test_trees_give_way_to_charts_that_fit():
+    rng, space = np.random.default_rng(0), Space(np.zeros(NDIM, dtype=bool))
+    chart = affine_chart(Unbox(space.boxed, np.zeros(NDIM)), KNOWN.mean, KNOWN.cov)
+    scout = Scout(Mixture.of([chart]), 0.0, Terrain(KNOWN.logpdf, space), rng)
+    draws = KNOWN.rvs(500, random_state=rng)
+    hints = Cloud(draws, KNOWN.logpdf(draws), KNOWN.logpdf(draws))
+    options = {"size": 1000, "rounds": 8, "limit": 9000, "settle": True, "visit": True, "most_leaves": None}
+    grown = grow_trees(scout, hints, Group.generated(NDIM, [], 1), {}, **options)
+    assert grown.needless and not grown.ahead and scout.terrain.spent == 2000

@@ -95,3 +95,29 @@ def test_folding_gathers_the_copies():
     group, z = Group.generated(3, [SWAP, FLIP], 4), [1, -1, 2] + 0.1 * rng.standard_normal((200, 3))
     scattered = group.moved(z, rng.integers(4, size=200))
     np.testing.assert_allclose(group.folded(scattered, np.ones(200), z[0]), z)
+
+
+@pytest.mark.parametrize("steps", [[0.4], [0.4, 4.5], [-5.0, -1.0, 0.4]])
+def test_a_switch_is_cut_only_at_its_steps_and_keeps_its_prior_between_them(steps):
+    rng = np.random.default_rng(4)
+    z, switches = switched(2000, rng), {0: np.array(steps)}
+    tree = grow_tree(z, np.ones(2000), np.zeros(3, bool), Group.generated(3), rng, None, switches=switches)
+    assert 0.4 in (cuts := set(tree.threshold[(tree.left >= 0) & (tree.axis == 0)])) and cuts <= set(steps)
+    on = tree.locate(np.array([[1.0, 1.0, 0.5]]))[0]
+    assert (tree.leaves.offset[on, 0], tree.leaves.scale[on, 0]) == (0, 1)
+    drawn = tree.scores_from_cube(sobol_points(2**16, 3, rng))
+    weight = np.exp(log_switched(drawn) - tree.log_density_of_scores(drawn))
+    assert weight.mean() == pytest.approx(1, abs=4 * weight.std() / 2**8)
+    assert weight.std() < 0.5
+
+
+def test_the_side_of_a_step_where_no_point_fell_is_still_drawn_from():
+    rng = np.random.default_rng(5)
+    z = rng.standard_normal((2000, 2))
+    z = z[z[:, 0] > 0]
+    switches = {0: np.zeros(1)}
+    tree = grow_tree(z, np.ones(len(z)), np.zeros(2, bool), Group.generated(2), rng, None, switches=switches)
+    drawn = tree.scores_from_cube(sobol_points(2**16, 2, rng))
+    assert 0.001 < np.mean(drawn[:, 0] < 0) < 0.03
+    weight = np.exp(stats.norm.logpdf(drawn).sum(axis=1) - tree.log_density_of_scores(drawn))
+    assert weight.mean() == pytest.approx(1, abs=4 * weight.std() / 2**8)

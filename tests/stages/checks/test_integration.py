@@ -66,10 +66,10 @@ def test_a_heavy_tail_of_weights(shape, base, raised):
     assert_verdict(with_weights(weight), raised, "A few points dominate")
 
 
-@pytest.mark.parametrize(("base", "raised"), [(5, True), (33, False)])
+@pytest.mark.parametrize(("base", "raised"), [(0, True), (1, False)])
 def test_among_many_peaks_a_heavy_point_counts_by_its_share(base, raised):
     weight = base + stats.genpareto(0.7).ppf((np.arange(8000) + 0.5) / 8000)
-    assert weight.max() > 30 * weight.mean() and (weight.max() > 0.006 * weight.sum()) == raised
+    assert weight.max() > 30 * weight.mean() and (weight.max() > 0.04 * weight.sum()) == raised
     dataset = with_weights(weight)
     assert_verdict(dataset, True, "A few points dominate")
     assert_verdict(dataset.assign_attrs(refinement={"rough": True}), raised, "A few points dominate")

@@ -59,21 +59,30 @@ def learn(
         -surface.left // (rounds or (_ROUNDS_IN_FEW_AXES if space.ndim <= _FEW_AXES else _ROUNDS))
     )
     emulator, cloud, deviation = recharted(emulator, space, rng)
-    log_masses = [float(log_sum(cloud.log_target - cloud.log_source))]
+    log_masses = [_log_mass(cloud)]
     while (count := min(size, surface.left)) > 0 and len(log_masses) - 1 != rounds:
         report(log_masses[-1])
         position = _next_points(emulator, cloud, deviation, count, rng)
         expected, values = emulator.predict(position)[0], surface(position)
         emulator, cloud, deviation = recharted(emulator.refitted(*surface.known), space, rng)
-        log_masses.append(float(log_sum(cloud.log_target - cloud.log_source)))
+        log_masses.append(_log_mass(cloud))
         if not rounds and np.all(np.abs(values - expected) < _SETTLED):
             break
     return emulator, log_masses
 
 
-def late_rise(log_masses: list[float]) -> float:
-    """What the last third of the rounds added to the emulator's log integral, as when it follows a ridge."""
-    rise = log_masses[-1] - log_masses[2 * (len(log_masses) - 1) // 3]
+def _log_mass(cloud: Cloud) -> float:
+    """Without mass at a few draws alone, which the emulator has likely invented."""
+    kept = cloud.flattened(_KEPT_SHARE * len(cloud))
+    return float(log_sum(kept.log_target - kept.log_source))
+
+
+def late_rise(log_masses: list[float], corrected: float) -> float:
+    """What the last third of the rounds added to the emulator's log integral, as when it follows a ridge.
+
+    It counts only as far as the estimate that was `corrected` by fresh points bears it out.
+    """
+    rise = min(log_masses[-1], corrected) - log_masses[2 * (len(log_masses) - 1) // 3]
     return rise - _WANDER if _WANDER < rise < np.inf else 0.0
 
 

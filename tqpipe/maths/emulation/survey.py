@@ -21,7 +21,7 @@ _EARLY_SHARE = 0.1
 # Even the best prior draw is extreme along some axis, so shrinking it towards the prior's median by one of
 # these factors shortens a climb. That also sends every seed to the same peak, so it is done only where the
 # calls would not last for the usual number of steps.
-_SHRINKING, _USUAL_STEPS_AN_AXIS = np.array([[0.2], [0.55]]), 2.5
+_SHRINKING, _USUAL_STEPS, _STEPS_AN_AXIS = np.array([[0.2], [0.55]]), 8, 2
 # The tests come after this many, which may yet change the top.
 _CLIMBS_BEFORE_TESTS = 4
 # While new peaks turn up, the search goes on for this many climbs after the last, up to a limit.
@@ -155,7 +155,11 @@ def begin(surface: Surface, start: Array | None, rng: np.random.Generator) -> Su
         survey.starts = np.column_stack([position[rows], values[rows]]).tolist()
         worth = effective_size(normalised(values - prior.log_reference(position)))
         survey.broad = bool(worth > _BROAD_POINTS + _BROAD_SHARE * len(values))
-        if len(_SHRINKING) < surface.left < _USUAL_STEPS_AN_AXIS * prior.ndim * _step_calls(surface):
+        if (
+            len(_SHRINKING)
+            < surface.left
+            < (_USUAL_STEPS + _STEPS_AN_AXIS * prior.ndim) * _step_calls(surface)
+        ):
             survey.starts[0] = _shrunk(surface, position[rows[0]], values[rows[0]])
         _climb_from_starts(survey, surface, 1, rng)
     return survey

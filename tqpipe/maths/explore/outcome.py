@@ -24,8 +24,8 @@ _MANY_MODES = 3
 # this much over their coverage.
 _LIGHT_PAIRS = 0.15
 # A scan charts only some of the peaks below this share. As for rare species (Good 1953), those that were met
-# tell the mass of those that were not.
-_LIGHT_SHARE = 0.01
+# tell the mass of those that were not, which in searches for weak periods was about twice as much.
+_LIGHT_SHARE, _UNMET_LIGHT = 0.01, 2.0
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,8 @@ def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool, shares: Ar
     left_out = not all(map(tree.group.holds, moving)) if tree else uncharted
     # The chance that a scan missed a peak as heavy as all that it found.
     unseen = sum(np.exp(-scan.coverage) for scan in scans)
-    if scans and not tree:
-        unseen += shares[shares < _LIGHT_SHARE].sum()
+    if scans:
+        unseen += _UNMET_LIGHT * shares[shares < _LIGHT_SHARE].sum()
     if tree and len(scans) > 1:
         unseen += _LIGHT_PAIRS / max(min(scan.coverage for scan in scans), 1.0)
     return {
