@@ -16,8 +16,9 @@ from tqpipe.maths.stats.weights import effective_size
 
 # With this many climbs, a mode whose basin is a third of the prior is missed by one search in a hundred.
 ENOUGH_CLIMBS = 12
-# What a climb gains in this first share of the calls, on its way in, says nothing of what is left.
-_EARLY_SHARE = 0.1
+# What a climb gains on its way in says nothing of what is left. That is taken to be this first share of the
+# calls if they would usually finish a climb, and less in proportion if they are fewer.
+_EARLY_SHARE = 0.4
 # Even the best prior draw is extreme along some axis, so shrinking it towards the prior's median by one of
 # these factors shortens a climb. That also sends every seed to the same peak, so it is done only where the
 # calls would not last for the usual number of steps.
@@ -101,7 +102,9 @@ class Survey:
             return 0.0
         best = np.maximum.accumulate(_heights(top, position, log_target))
         best = best[best > -np.inf]
-        return 1 + float(best[-1] - best[int(_EARLY_SHARE * len(best))])
+        usual = _usual_steps(len(top.z)) * (_LINE_CALLS + len(top.z))
+        early = _EARLY_SHARE * min(len(best) / usual, 1.0)
+        return 1 + float(best[-1] - best[int(early * len(best))])
 
     def is_overtopped(self, position: Array, log_target: Array) -> bool:
         """Whether any of these points stands clearly above every peak."""
@@ -155,11 +158,7 @@ def begin(surface: Surface, start: Array | None, rng: np.random.Generator) -> Su
         survey.starts = np.column_stack([position[rows], values[rows]]).tolist()
         worth = effective_size(normalised(values - prior.log_reference(position)))
         survey.broad = bool(worth > _BROAD_POINTS + _BROAD_SHARE * len(values))
-        if (
-            len(_SHRINKING)
-            < surface.left
-            < (_USUAL_STEPS + _STEPS_AN_AXIS * prior.ndim) * _step_calls(surface)
-        ):
+        if len(_SHRINKING) < surface.left < _usual_steps(prior.ndim) * _step_calls(surface):
             survey.starts[0] = _shrunk(surface, position[rows[0]], values[rows[0]])
         _climb_from_starts(survey, surface, 1, rng)
     return survey
@@ -172,6 +171,10 @@ def _shrunk(surface: Surface, position: Array, log_target: float) -> list[float]
     tried, values = np.vstack([position, nearer]), np.r_[log_target, surface(nearer)]
     best = np.argmax(values + prior.log_stretch(prior.to_normal(tried)))
     return [*tried[best].tolist(), float(values[best])]
+
+
+def _usual_steps(ndim: int) -> int:
+    return _USUAL_STEPS + _STEPS_AN_AXIS * ndim
 
 
 def _step_calls(surface: Surface) -> int:

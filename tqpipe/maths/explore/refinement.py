@@ -290,7 +290,7 @@ def _grow_trees(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
     size, count = _tree_rounds(rounds, size, brief)
     if scout.stepped and not brief.rounds:
         cloud = rounds.cloud
-        rows = [np.argmax(cloud.log_target), scout.rng.choice(len(cloud), p=cloud.weight)]
+        rows = np.array([np.argmax(cloud.log_target), scout.rng.choice(len(cloud), p=cloud.weight)])
         bases = scout.space.to_normal(cloud.position[rows])
         switches = find_switches(scout.terrain, bases, scout.stepped, scout.terrain.spent + size)
         size, count = _tree_rounds(rounds, size, brief)

@@ -177,7 +177,7 @@ class _Grower:
         gaps, step = np.diff(z[ranks, axes[:, None]]), len(z) // _PLACES + 1
         tried = (places % step == self.rng.integers(step)) | (gaps > _GAP * gaps.sum(axis=1, keepdims=True))
         tried[:, [0, -1]] = True
-        for axis in np.flatnonzero(np.isin(live, list(self.switches))):
+        for axis in np.flatnonzero(np.isin(live, list(self.switches))).tolist():
             tried[axis] = (
                 np.diff(np.searchsorted(self.switches[live[axis]], raw[ranks[axis], axis], "right")) > 0
             )
