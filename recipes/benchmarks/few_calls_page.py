@@ -61,9 +61,8 @@ def contest(rows: Rows, names: list[str]) -> list[str]:
         "guide.",
         table([*header, "tqpipe's CPU s", "PyVBMC's"], lines),
         f"tqpipe has the lower error on {sum(wins)} of {len(wins)} models, in at most "
-        f"{max(ratios, default=np.nan):.0%} of PyVBMC's CPU time. Those with no PyVBMC run were "
-        "left out for its cost. At the 120 or so calls where PyVBMC stops, it is mostly the more accurate: "
-        "compare the column for 100 calls below.",
+        f"{max(ratios, default=np.nan):.0%} of PyVBMC's CPU time. At the 120 or so calls where PyVBMC "
+        "stops on the smaller ones, it is mostly the more accurate: compare the column for 100 calls below.",
     ]
 
 

@@ -17,7 +17,8 @@ from tqpipe.datasets.schema import (
 )
 from tqpipe.errors import BudgetError
 from tqpipe.maths.charts.proposal import Proposal, draw
-from tqpipe.maths.explore.refinement import Brief, refine_proposal
+from tqpipe.maths.explore.brief import Brief
+from tqpipe.maths.explore.refinement import refine_proposal
 from tqpipe.maths.fitting import fit_mixture
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.quadrature.allocation import plan_leaves, volume_shares

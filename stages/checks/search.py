@@ -3,8 +3,8 @@
 import numpy as np
 
 from tqpipe.datasets.schema import read_origin
-from tqpipe.maths.explore.refinement import SOUND_COVERAGE
 from tqpipe.maths.explore.scouting import FEWEST_ARRIVALS
+from tqpipe.maths.explore.searching import SOUND_COVERAGE
 from tqpipe.stages import plan
 from tqpipe.stages.charted.steps import is_thinly_sampled
 from tqpipe.stages.checks.run import Run

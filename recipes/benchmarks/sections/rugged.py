@@ -79,8 +79,8 @@ def page(rows: Rows) -> Page:
         costs = f"{number(run['calls'])}; {run['cpu']:.0f} s"
         return f"{run['error']:+.3f} ± {number(run['stated'], 1)}; {costs}{remark}"
 
-    def own_share(name: str) -> float:
-        ours, theirs = of(name, budget=AMPLE), of(name, PEERS[0])
+    def own_share(name: str, budget: int) -> float:
+        ours, theirs = of(name, budget=budget), of(name, PEERS[0])
         return float((ours["cpu"] - ours["likelihood_cpu"]).median() / theirs["cpu"].median())
 
     def tree_gain(name: str) -> float:
@@ -94,8 +94,7 @@ def page(rows: Rows) -> Page:
         [
             "`tq.evidence(problem, budget)`, with no hints. Each seed is a fresh data set with its exact log "
             "Z and its parameters shuffled. The families marked * were written after the method was fixed, "
-            "and these are their first runs. The one later change, an allowance in the stated error of runs "
-            "with several scans, came from another model.",
+            "and these are their first runs.",
             table(["Family", "What it is"], [[name, MODELS[name].__doc__] for name in FAMILIES]),
             "## Accuracy",
             "Each cell is the runs that were reliable and within 0.05; then the RMS error of all runs.",
@@ -119,10 +118,11 @@ def page(rows: Rows) -> Page:
             f"{share_cell(covered(reliable) | (reliable['error'].abs() <= 0.003))} within those or the 0.003 "
             "to which the exact values are known.",
             "## Peers",
-            f"Seed {PEER_SEED}. Each cell is the error ± the stated error; calls; CPU time. The peers run "
-            f"with their defaults, and are stopped after {MOST_SECONDS} CPU seconds, where they would go on "
-            "to do better. The last column is tqpipe's median time outside the likelihood over dynesty's "
-            "whole run, and so an upper limit where that was stopped.",
+            f"Seed {PEER_SEED}. Each cell is the error ± the stated error; calls; CPU time. The peers are "
+            f"stopped after {MOST_SECONDS} CPU seconds, where they would go on to do better. dynesty has its "
+            "defaults, and nautilus a lighter set-up. The last column is tqpipe's median time outside the "
+            f"likelihood, at {DEFAULT:,} and {AMPLE:,} calls, over dynesty's whole run; so it is an upper "
+            "limit where that was stopped.",
             table(
                 ["Family", f"tqpipe, budget {AMPLE:,}", "dynesty", "nautilus", "Own time / dynesty's"],
                 [
@@ -130,7 +130,7 @@ def page(rows: Rows) -> Page:
                         name,
                         run_cell(of(name, budget=AMPLE, seed=PEER_SEED)),
                         *(run_cell(of(name, peer, seed=PEER_SEED)) for peer in PEERS),
-                        number(own_share(name)),
+                        "; ".join(number(own_share(name, budget)) for budget in (DEFAULT, AMPLE)),
                     ]
                     for name in FAMILIES
                 ],

@@ -1,0 +1,112 @@
+"""When trees take over from the charts, and with what calls."""
+
+import numpy as np
+
+from tqpipe.arrays import Array
+from tqpipe.maths.charts.group import Group
+from tqpipe.maths.explore.brief import Brief
+from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
+from tqpipe.maths.explore.switches import find_switches
+from tqpipe.maths.partition.rounds import LARGEST_ROUND, ROUNDS, Grown, grow_trees
+
+# Neither charts nor trees gain from more rounds than this.
+MOST_ROUNDS = 20
+# Trees take over from charts whose misfit on fresh points is above this. Where there are rough axes or
+# steps, a POOR first round decides, and with copies a hopeless one. Elsewhere charts promise more digits, so
+# they get several rounds, and more for as long as the misfit falls by this factor.
+_FOR_TREES, _HOPELESS, _PATIENT_ROUNDS, _STALLED = 0.08, 1.5, 5, 0.75
+# Before trees take over, so few charts are refitted; and they stay if their misfit is then below this.
+_QUICKLY_REFITTED, _MATCHED = 8, 0.02
+# A refit that cuts the last one's misfit to this share has found the shape, and earns another round.
+_BREAKTHROUGH = 0.25
+# In so few dimensions, a chart for every copy is quickly fitted.
+_CHEAP_AXES = 3
+# A leaf's chart has too many numbers past this dimension; and a round needs this many calls an axis.
+_MOST_TREE_AXES, TREE_CALLS_AN_AXIS = 30, 20
+# Trees that have not settled gain more from further points than the estimate does: they get this share of
+# the overtime.
+_TREE_OVERTIME = 0.6
+# Every density costs a pass over the group: six labels at most, or four if the copies lie on each other.
+_MOST_COPIES, _MOST_IDLE_COPIES = 720, 24
+
+
+class Trial:
+    """The charts' record. `foreseen` has their misfit on each round's fresh points, and `refitted` after."""
+
+    def __init__(self, rounds: ChartRounds, size: int, halfway: float) -> None:
+        scout = rounds.scout
+        self.rounds, self.size, self.halfway = rounds, size, halfway
+        self.rugged = bool(scout.scans or scout.stepped)
+        self.copied = any(map(scout.moves_mass, scout.symmetries)) and scout.space.ndim > _CHEAP_AXES
+        self.foreseen, self.refitted = list[float](), list[float]()
+
+    def refit(self, brief: Brief, copies_left: bool) -> bool:
+        """Refit the charts to the round just drawn; or return False, if trees are called for."""
+        rounds, scout = self.rounds, self.rounds.scout
+        failing = self._failing(brief, copies_left) and self._trees_can_grow(brief)
+        self.foreseen.append(rounds.foreseen)
+        if failing and (copies_left or scout.stepped or len(scout.fitted.charts) > _QUICKLY_REFITTED):
+            return False
+        rounds.refit(afresh=failing and min(self.refitted[-1:], default=rounds.foreseen) > POOR)
+        self.refitted.append(rounds.misfit)
+        # Charts that match every point so far lack only reach, which further rounds give them.
+        return not (failing and min(self.refitted[-2:]) > _MATCHED)
+
+    def _failing(self, brief: Brief, copies_left: bool) -> bool:
+        done, misfit = self.rounds.done, self.rounds.foreseen
+        if len(self.refitted) > 1 and self.refitted[-1] < _BREAKTHROUGH * self.refitted[-2]:
+            return False
+        if copies_left and done > 2:
+            return True
+        if done == 1:
+            most = POOR if self.rugged else _HOPELESS if self.copied else np.inf
+            return misfit > most or bool(brief.earlier.get("leaves"))
+        if self.rugged or self.copied:
+            return misfit > _FOR_TREES
+        overdue = done >= _PATIENT_ROUNDS or (done > 2 and self.rounds.scout.terrain.spent > self.halfway)
+        return overdue and misfit > max(_FOR_TREES, _STALLED * min(self.foreseen[-2:]))
+
+    def _trees_can_grow(self, brief: Brief) -> bool:
+        rounds = self.rounds
+        allowed = brief.most_leaves != 1 and rounds.scout.space.ndim <= _MOST_TREE_AXES
+        return allowed and rounds.cloud.effective_size > 0 and _tree_rounds(rounds, self.size, brief)[1] >= 2
+
+
+def _tree_rounds(rounds: ChartRounds, size: int, brief: Brief) -> tuple[int, int]:
+    """The size and number of the trees' rounds. They go into overtime, and further after a long scan."""
+    left = brief.calls - rounds.scout.terrain.spent
+    if brief.rounds:
+        return (
+            size,
+            brief.rounds - rounds.done if size >= TREE_CALLS_AN_AXIS * rounds.scout.space.ndim else 0,
+        )
+    left += min(max(brief.overtime - left, int(_TREE_OVERTIME * brief.overtime)), brief.overtime)
+    size = brief.batch or max(
+        min(left // ROUNDS, LARGEST_ROUND), TREE_CALLS_AN_AXIS * rounds.scout.space.ndim
+    )
+    return size, min(left // size, MOST_ROUNDS) if size > 1 else 0
+
+
+def hand_over(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
+    scout, switches = rounds.scout, dict[int, Array]()
+    size, count = _tree_rounds(rounds, size, brief)
+    if scout.stepped and not brief.rounds:
+        cloud = rounds.cloud
+        rows = np.array([np.argmax(cloud.log_target), scout.rng.choice(len(cloud), p=cloud.weight)])
+        bases = scout.space.to_normal(cloud.position[rows])
+        switches = find_switches(scout.terrain, bases, scout.stepped, scout.terrain.spent + size)
+        size, count = _tree_rounds(rounds, size, brief)
+    group = Group.generated(scout.space.ndim, filter(scout.moves_mass, scout.symmetries), _MOST_COPIES)
+    swaps = [(order, sign) for order, sign in scout.symmetries if sign.min() > 0]
+    return grow_trees(
+        scout,
+        rounds.cloud,
+        group.widened(swaps, _MOST_IDLE_COPIES),
+        switches,
+        size=size,
+        rounds=count,
+        limit=scout.terrain.spent + size * count if brief.rounds else brief.calls + brief.overtime,
+        settle=not brief.rounds,
+        visit=brief.scout and not brief.rounds,
+        most_leaves=brief.most_leaves,
+    )

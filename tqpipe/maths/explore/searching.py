@@ -1,0 +1,120 @@
+"""The order and the calls of the scout's searches: one before the charts are refitted, and one after."""
+
+import numpy as np
+
+from tqpipe.arrays import Array
+from tqpipe.maths.explore.brief import Brief
+from tqpipe.maths.explore.chart_rounds import ChartRounds
+from tqpipe.maths.explore.modes import unseen_copies
+from tqpipe.maths.explore.scouting import NEW_GROUND, Scout
+from tqpipe.maths.fitting.islands import count_modes, island_shares
+
+# Shares of the calls. Each kind of search has a usual share, and a larger one while it is paying.
+_SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.3, 0.6
+_SCAN_SHARE, _MOST_SCAN_SHARE = 0.45, 0.75
+_SURVEY_SHARE, _VISIT_SHARE = 0.2, 0.08
+# A survey wants this many calls an axis.
+_SURVEY_CALLS_AN_AXIS = 100
+# Climbs from the prior do little among the many peaks of a rough axis, so there they get this part.
+_SCOUT_PART_IF_ROUGH = 0.35
+# A scan rules out further peaks once it would have met each about this many times.
+SOUND_COVERAGE = 5.0
+# Among modes of equal share, climbs go on until one more would have been missed with at most this chance.
+_SOUND_UNSEEN_COPIES = 0.12
+# Below this error of log Z, spare calls search rather than polish.
+_PRECISE_ENOUGH = 7e-4
+# The estimate then lends up to this many calls an axis, to probe the modes' cores, where few draws ever fall.
+_CORE_PROBES_AN_AXIS = 300
+# However coarse a scan is, the estimate is still wanted to half of this.
+_MOST_UNSEEN = 0.02
+# The share of a second search that goes on probes, not climbs: with precision to spare, and among many modes.
+_PROBE_IF_PRECISE, _PROBE_AMONG_MODES = 0.85, 0.8
+
+
+def search(scout: Scout, known: tuple[Array, Array], calls: int, brief: Brief) -> None:
+    terrain, start = scout.terrain, scout.terrain.spent
+    scout.summit(*known, int(_SCOUT_SHARE * calls))
+    survey = max(_SURVEY_SHARE * calls, min(_SURVEY_CALLS_AN_AXIS * scout.space.ndim, calls / 2))
+    trail = scout.survey(int(min(survey, calls - (terrain.spent - start))), brief.scan)
+    known = (
+        np.concatenate([own for own, _ in [known, *trail]]),
+        np.concatenate([own for _, own in [known, *trail]]),
+    )
+    for scan in scout.scans:
+        # An earlier scan still counts if it was made on the same ground.
+        if brief.earlier.get("log_mass", -np.inf) > scout.log_mass - NEW_GROUND:
+            scan.points = sum(own["points"] for own in brief.earlier["scans"] if own["axes"] == scan.axes)
+    left = calls - (terrain.spent - start)
+    share = _SCOUT_PART_IF_ROUGH * calls if scout.scans else calls
+    usual, most = (max(own * share - (calls - left) // 2, 0) for own in (_SCOUT_SHARE, _MOST_SCOUT_SHARE))
+    end_of_scans = terrain.spent + int(_MOST_SCAN_SHARE * (left + brief.overtime))
+    scout.scan(int(_SCAN_SHARE * left), end_of_scans - terrain.spent - int(usual), SOUND_COVERAGE)
+    scout.explore(
+        *known, int(usual), int(max(min(most, end_of_scans - terrain.spent), usual) if scout.scans else most)
+    )
+    scout.visit_neighbours(
+        min(int(_VISIT_SHARE * calls), calls + brief.overtime // 2 - (terrain.spent - start))
+    )
+    scout.scan(0, end_of_scans - terrain.spent, SOUND_COVERAGE)
+
+
+def ready_to_search(rounds: ChartRounds, late: bool, brief: Brief) -> bool:
+    """While one mode's charts are still growing, all looks unexplained, and they need the calls more."""
+    if rounds.done < 2:
+        return False
+    settled = bool(rounds.calm or late or brief.rounds or rounds.scout.scans)
+    return settled or (not rounds.rising and _among_modes(rounds))
+
+
+def _among_modes(rounds: ChartRounds) -> bool:
+    return count_modes(rounds.scout.fitted, rounds.cloud) > (1 if rounds.scout.finds else 2)
+
+
+def search_again(
+    rounds: ChartRounds, position: Array, values: Array, spare: int, size: int, brief: Brief
+) -> Brief:
+    """Sharper charts show better what they miss. Returns the brief, with any overtime used as calls."""
+    scout, start = rounds.scout, rounds.scout.terrain.spent
+    scout.visit_neighbours(min(spare // 4, size))
+    while brief.thin and not scout.searched and scout.climb_from_prior(start + spare + brief.overtime - size):
+        pass
+    if (over := scout.terrain.spent - start - spare) > 0:
+        brief, spare = brief.extended(over), spare + over
+    if not brief.rounds and not all(scan.complete for scan in scout.scans):
+        lent = _scan_further(rounds, brief, (spare - 2 * size) // 2)
+        brief, spare = brief.extended(lent), spare + lent
+    spare = max(spare - (scout.terrain.spent - start), 0)
+    if unneeded := _unneeded(rounds, brief, 0.0):
+        lent = min(unneeded, _CORE_PROBES_AN_AXIS * scout.space.ndim)
+        brief = brief.extended(lent)
+        calls = max(spare - 2 * size, 0)
+        scout.explore(position, values, calls, spare, probe=_PROBE_IF_PRECISE, in_cores=lent)
+    elif _among_modes(rounds):
+        # Among many modes, a missed one is the likeliest error.
+        scout.explore(position, values, spare // 2, 2 * spare // 3, probe=_PROBE_AMONG_MODES)
+    else:
+        scout.explore(position, values, min(spare, size // 2), spare // 2, probe=0)
+    limit = brief.calls + brief.overtime - 2 * size
+    scout.scan(0, limit - scout.terrain.spent, SOUND_COVERAGE)
+    while not scout.scans and not brief.rounds and brief.overtime:
+        doubt = unseen_copies(island_shares(scout.fitted, rounds.cloud), scout.arrivals)
+        if doubt < _SOUND_UNSEEN_COPIES or not scout.climb_from_prior(limit):
+            break
+    return brief
+
+
+def _scan_further(rounds: ChartRounds, brief: Brief, calls: int) -> int:
+    """What a scan may have missed is part of the error, so it borrows the calls for digits beyond that.
+
+    Returns the number borrowed.
+    """
+    unseen = min(sum(np.exp(-scan.coverage) for scan in rounds.scout.scans), _MOST_UNSEEN)
+    lent = _unneeded(rounds, brief, unseen / 2) // 2
+    rounds.scout.scan(calls + lent, calls + lent, SOUND_COVERAGE)
+    return lent
+
+
+def _unneeded(rounds: ChartRounds, brief: Brief, error: float) -> int:
+    """The overtime that the estimate can spare, and still reach this error or else the precision aimed at."""
+    needed = 2 * rounds.misfit / max(error, _PRECISE_ENOUGH) ** 2
+    return 0 if rounds.rising else int(np.clip(brief.afterwards - needed, 0, brief.overtime))
