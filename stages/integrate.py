@@ -7,7 +7,7 @@ import xarray as xr
 from pydantic import PositiveInt, model_validator
 
 from tqpipe.arrays import normalised
-from tqpipe.datasets.estimates import unresolved_share
+from tqpipe.datasets.estimates import unresolved_share, unsearched_share
 from tqpipe.datasets.schema import EMULATED, POINT_VARIABLES, TREE_VARIABLES, read_method, with_remarks
 from tqpipe.errors import SettingError
 from tqpipe.maths.stats.weights import effective_size
@@ -125,6 +125,12 @@ def falls_short(stage: Integrate, dataset: xr.Dataset) -> bool:
     if stage.target_error and not dataset.attrs["log_z_err"] <= max(stage.target_error, floor):
         return True
     return _effective_draws(dataset) < (stage.target_draws or 0)
+
+
+def needs_search(stage: Integrate, dataset: xr.Dataset) -> bool:
+    """Whether the target is missed for what refinement may have overlooked, which no batch can reduce."""
+    target = stage.target_error or np.inf
+    return bool(dataset.attrs["log_z_err"] > target and _NEAR_FLOOR * unsearched_share(dataset) > target)
 
 
 def _effective_draws(dataset: xr.Dataset) -> float:

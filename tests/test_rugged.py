@@ -25,7 +25,7 @@ def tone(nights, seed=0):
         phase = 2 * np.pi * frequency[:, :, None] * t
         return np.concatenate([np.cos(phase), np.sin(phase)], axis=1)
 
-    y = 1.5 * np.cos(2 * np.pi * 0.31 * t + 1) + rng.standard_normal(40)
+    y = 1.8 * np.cos(2 * np.pi * 0.31 * t + 1) + rng.standard_normal(40)
     return separable(y, basis, [stats.uniform(0.01, 1.19)], 1.0, 5.0, 60 * nights)
 
 
@@ -61,9 +61,7 @@ def test_a_tree_is_stored_plotted_and_extended(changes, tmp_path):
 def test_a_period_and_its_alias_are_found_and_listed():
     model = tone(200)
     result = tq.evidence(model.problem(), 16_000, seed=0)
-    # Some 3% of the mass lies in a floor of faint peaks, which only the stated error takes in.
-    assert_right(result, model.log_z(), 0.05)
-    assert abs(result.log_z - model.log_z()) < 2 * result.log_z_err
+    assert_right(result, model.log_z(), 0.03)
     found = np.sort(result.modes["x"].values[:2, 0])
     np.testing.assert_allclose(found, [0.31, 0.69], atol=0.002)
     # The four chief aliases' shares, against the weight of the draws that lie at each.
@@ -148,3 +146,18 @@ def test_charts_that_began_badly_start_afresh_before_trees_take_over():
     result = tq.evidence(case.problem(), case.budget, seed=3, samples=case.draws(case.n_draws, 3))
     assert_right(result, case.log_z, 0.001)
     assert result.diagnostics["leaves"] == 0
+
+
+def test_the_error_of_trees_allows_for_how_few_points_they_were_grown_on():
+    """With so few calls, this run never meets a quarter of the mass."""
+    model = families.broken_stick(301).shuffled(301)
+    result = tq.evidence(model.problem(), 12_500, seed=301)
+    assert result.log_z_err > result.diagnostics["fringe_share"] > 0.05
+    assert not result.reliable or abs(result.log_z - model.log_z()) < 4 * result.log_z_err
+
+
+def test_a_target_that_only_better_trees_can_meet_brings_more_refinement():
+    model = families.change_points(0, length=40)
+    result = tq.evidence(model.problem(), 400_000, seed=0, target_error=0.012)
+    assert_right(result, model.log_z(), 0.05)
+    assert result.log_z_err <= 0.012 and result.n_calls < 300_000

@@ -50,6 +50,7 @@ MEANINGS = {
         f"At most {MOST_UNSEEN_COPIES}.",
     ),
     "unseen_share": ("The share of the mass that scans may have missed. It is part of the stated error.", ""),
+    "fringe_share": ("The share of the mass that trees may have missed. It is part of the stated error.", ""),
     "scan_coverage": (
         "About how many times the coarsest scan of a rough parameter would have met any peak that matters.",
         f"At least {SOUND_COVERAGE:g}.",

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from tqpipe.arrays import Array
-from tqpipe.datasets.estimates import with_batch
+from tqpipe.datasets.estimates import unsearched_share, with_batch
 from tqpipe.datasets.schema import read_forest, read_proposal, with_points, with_remarks, with_tree
 from tqpipe.errors import BudgetError, SettingError
 from tqpipe.maths.charts.mixture import Mixture
@@ -124,8 +124,7 @@ def add_stratified_batch(
     proposal = read_proposal(dataset)
     batch = integrate_batch(proposal, forest, shares, integrand, space, calls, context.rng, sobol, peak, each)
     notes = [_NECK_NOTE] if batch.unresolved > batch.error.max() else []
-    unseen = dataset.attrs.get("refinement", {}).get("unseen_share", 0.0)
-    batch = replace(batch, unresolved=float(np.hypot(batch.unresolved, unseen)))
+    batch = replace(batch, unresolved=float(np.hypot(batch.unresolved, unsearched_share(dataset))))
     dataset = with_batch(dataset, batch, np.concatenate(drawn), evaluator.n_calls, context.problem)
     return with_remarks(dataset, notes=notes)
 

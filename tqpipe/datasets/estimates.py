@@ -23,6 +23,12 @@ def pooled(batches: list[dict[str, Any]]) -> tuple[float, Array, Array]:
     return log_scale, value, np.hypot(np.sqrt(factor**2 @ errors**2), value * unresolved_share(batches))
 
 
+def unsearched_share(dataset: xr.Dataset) -> float:
+    """The part of the error that only more refinement reduces: what its scans and trees may have missed."""
+    search = dataset.attrs.get("refinement", {})
+    return float(np.hypot(search.get("unseen_share", 0.0), search.get("fringe_share", 0.0)))
+
+
 def unresolved_share(batches: list[dict[str, Any]]) -> float:
     """The part of the relative error that all batches share, and that pooling them cannot reduce."""
     return float(np.average([b["unresolved"] for b in batches], weights=[b["calls"] for b in batches]))

@@ -17,7 +17,7 @@ from tqpipe.stages import plan
 from tqpipe.stages.active_refine import ActiveRefine
 from tqpipe.stages.base import Stage
 from tqpipe.stages.diagnose import Diagnose
-from tqpipe.stages.integrate import Integrate, falls_short, has_target
+from tqpipe.stages.integrate import Integrate, falls_short, has_target, needs_search
 from tqpipe.stages.latent.choice import FEWEST_WITH_NEITHER
 from tqpipe.stages.sampler import NothingFound, Sampler, can_climb
 from tqpipe.stages.tree_build import TreeBuild
@@ -107,11 +107,20 @@ def _until_done(
 ) -> Result:
     target = _target(stages)
     assert target is not None
-    while (reached := result.record["budget"]) < budget:
+    last = False
+    while not last:
+        reached = result.record["budget"]
+        # A round that had the whole budget may have met its target early, and so left calls for a search.
+        if last := reached >= budget:
+            spare = plan.worth_searching(result.n_calls, budget - result.n_calls, problem.ndim)
+            if not (spare and curable(result.warnings)):
+                break
         emulated = read_method(result.dataset) == EMULATED
         # A peak that a short run could not have seen may show in the full search.
         unseen = emulated and any("unseen" in warning for warning in result.warnings)
         flagged, short = unseen or curable(result.warnings), falls_short(target, result.dataset)
+        search = needs_search(target, result.dataset)
+        short = short or search
         estimate = f"log Z = {with_error(result.log_z, result.log_z_err)} after {result.n_calls:,} calls"
         state = "not yet reliable" if flagged else "short of the target" if short else "done"
         resources.say(f"{estimate}: {state}")
@@ -121,7 +130,7 @@ def _until_done(
         cap = cap or plan.next_round(reached, flagged, budget, problem.ndim)
         if not (flagged or short) or not plan.worth_carrying_on(result.n_calls, cap):
             break
-        result = carried_on(result, stages, problem, cap, resources)
+        result = carried_on(result, stages, problem, cap, resources, search=search)
     result.record["budget"] = budget
     return result
 

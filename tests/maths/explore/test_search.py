@@ -130,3 +130,22 @@ def test_a_count_of_cells_that_is_low_by_chance_is_raised_and_a_real_trend_is_ke
     by_period = 2000 / 3.0 ** np.arange(7)
     np.testing.assert_allclose(evened(by_period), by_period)
     assert evened(np.array([1, 1, 1, 600, 1, 1, 1, 1.0]))[3] >= 400
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_labels_are_found_however_rough_the_axes_are(seed):
+    def tones(z):
+        model = sum(np.exp(z[:, [k]]) * np.cos(40 * z[:, [2 + k]] * NIGHTS + z[:, [4 + k]]) for k in range(2))
+        return -np.sum((model - np.sin(NIGHTS)) ** 2, axis=1)
+
+    # The two tones can swap, and each can reverse its frequency and phase together.
+    assert len(group_of(tones, 6, seed)) == 8
+
+
+def test_the_cells_of_a_staircase_are_counted():
+    """Level on each of 60 pieces, at unrelated heights."""
+    heights = np.random.default_rng(0).standard_normal(60)
+    terrain, at = terrain_of(lambda u: heights[(60 * u[:, 0]).astype(int)], 1)
+    counts = [rough_scans(terrain, at(0.5), 1000, np.random.default_rng(k))[0][0].n_cells for k in range(9)]
+    assert 40 < np.median(counts) < 90

@@ -16,7 +16,7 @@ MOST_ROUNDS = 20
 # they get several rounds, and more for as long as the misfit falls by this factor.
 _FOR_TREES, _HOPELESS, _PATIENT_ROUNDS, _STALLED = 0.08, 1.5, 5, 0.75
 # Before trees take over, so few charts are refitted; and they stay if their misfit is then below this.
-_QUICKLY_REFITTED, _MATCHED = 8, 0.02
+_QUICKLY_REFITTED, _MATCHED = 12, 0.02
 # A refit that cuts the last one's misfit to this share has found the shape, and earns another round.
 _BREAKTHROUGH = 0.25
 # In so few dimensions, a chart for every copy is quickly fitted.
@@ -45,9 +45,10 @@ class Trial:
         rounds, scout = self.rounds, self.rounds.scout
         failing = self._failing(brief, copies_left) and self._trees_can_grow(brief)
         self.foreseen.append(rounds.foreseen)
-        if failing and (copies_left or scout.stepped or len(scout.fitted.charts) > _QUICKLY_REFITTED):
+        only_copies = copies_left and rounds.foreseen < _FOR_TREES
+        if failing and (only_copies or scout.stepped or len(scout.fitted.charts) > _QUICKLY_REFITTED):
             return False
-        rounds.refit(afresh=failing and min(self.refitted[-1:], default=rounds.foreseen) > POOR)
+        rounds.refit(afresh=failing and min(self.refitted[-1:], default=rounds.foreseen) > _FOR_TREES)
         self.refitted.append(rounds.misfit)
         # Charts that match every point so far lack only reach, which further rounds give them.
         return not (failing and min(self.refitted[-2:]) > _MATCHED)

@@ -12,7 +12,10 @@ from tqpipe.maths.explore.chart_rounds import ChartRounds
 from tqpipe.maths.explore.modes import LEAST_SHARE, Modes, unseen_copies
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
+from tqpipe.maths.partition.adaptive import CAPPED
 from tqpipe.maths.partition.rounds import Grown
+from tqpipe.maths.quadrature.batch import FRINGE_POINTS
+from tqpipe.maths.stats.weights import effective_size
 
 # The modes are told apart on this many points at most.
 _MODE_POINTS = 6000
@@ -91,9 +94,16 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed),
         "unseen_copies": 0.0 if scout.scans else unseen_copies(shares[listed], scout.arrivals),
         "rough": bool(scout.scans or grown or len(listed) > 1),
+        "fringe_share": _fringe_share(cloud) if tree else 0.0,
         **_structure(scout, tree, uncharted, shares),
     }
     return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist())
+
+
+def _fringe_share(cloud: Cloud) -> float:
+    """The mass that trees grown on these points may never have seen. The heaviest few do not set it."""
+    weight = np.minimum(cloud.weight, np.sort(cloud.weight)[-CAPPED:][0])
+    return min(FRINGE_POINTS / max(effective_size(weight), 1.0), 1.0)
 
 
 def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool, shares: Array) -> dict[str, Any]:

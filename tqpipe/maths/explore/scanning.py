@@ -23,6 +23,8 @@ from tqpipe.problem.space import open_unit
 _TEST_POINTS, _ROUGH_PEAKS, _PROMINENCE = 28, 3, 0.02
 # Cells are counted in so many bands of an axis, from so many pairs of points in each, this far apart.
 _BANDS, _PAIRS, _APART = 8, 10, 1e-5
+# If over this share of the pairs are level, the axis is a staircase, and further pairs lie that far apart.
+_MOSTLY_LEVEL, _APART_IF_STEPPED = 0.9, 0.005
 # A band's count is good to about this factor.
 _COUNT_NOISE = 1.5
 # Two axes are scanned together if spoiling both costs under this share more than spoiling one.
@@ -115,7 +117,7 @@ def rough_scans(
             values = _along(terrain, base, [axis], u[:, None])
             stepped |= {axis} if _has_steps(values) else set()
             if _count_peaks(values) >= _ROUGH_PEAKS:
-                affordable = terrain.spent + 2 * _BANDS * _PAIRS + ndim * _TEST_POINTS <= limit
+                affordable = terrain.spent + 3 * _BANDS * _PAIRS + ndim * _TEST_POINTS <= limit
                 cells = _cells(terrain, base, axis, rng) if affordable else np.full(_BANDS, 1 / _APART)
                 scans.append(Scan([axis], cells[None], bases=[bases[0]]))
                 if index == 0:
@@ -186,13 +188,22 @@ def _count_peaks(values: Array) -> int:
 
 
 def _cells(terrain: Terrain, base: Array, axis: int, rng: np.random.Generator) -> Array:
-    u = _strata(_BANDS * _PAIRS, rng) * (1 - _APART)
-    here, near = _along(terrain, base, [axis], np.r_[u, u + _APART][:, None]).reshape(2, _BANDS, _PAIRS)
+    u = _strata(_BANDS * _PAIRS, rng) * (1 - _APART_IF_STEPPED)
+
+    def at(shift: float) -> Array:
+        return _along(terrain, base, [axis], (u + shift)[:, None]).reshape(_BANDS, _PAIRS)
+
+    here, near = at(0.0), at(_APART)
     # A mean size, not a mean square, so that one step or one tall peak does not set the count.
     slope = np.sort(np.abs(near - here), axis=1)[:, :-1].mean(axis=1) / _APART
     swing = np.sort(np.abs(here - np.median(here, axis=1, keepdims=True)), axis=1)[:, :-1].mean(axis=1)
     swing = np.maximum(swing, 0.5 * np.median(swing)) + 1e-12
-    return evened(np.maximum(slope / swing / _BANDS, 1.0))
+    rate = slope / swing
+    if np.mean(level(here, near)) > _MOSTLY_LEVEL:
+        # A staircase has no slope. Like a random walk, it forgets its value as its squared steps add up.
+        variance = np.maximum(here.var(axis=1), here.var() / 2) + 1e-12
+        rate = np.mean((at(_APART_IF_STEPPED) - here) ** 2, axis=1) / (2 * variance * _APART_IF_STEPPED)
+    return evened(np.maximum(rate / _BANDS, 1.0))
 
 
 def evened(cells: Array) -> Array:

@@ -17,8 +17,11 @@ Heights = Callable[[Array], Array]
 
 # Exact ties are avoided by this much, since models are often singular there.
 _JITTER = 1e-4
-# Arbitrary normal scores: where the axes nearly tie, and how far one is nudged.
-_TIE, _NUDGE = 0.23, 0.61
+# Arbitrary normal scores at which the axes nearly tie, each with its jitter. Along a rough axis the usual
+# jitter alone makes twins answer differently, so later ties are closer.
+_TIES = ((0.23, _JITTER), (-0.37, 1e-7), (0.52, 1e-7))
+# How far an axis is nudged; also arbitrary.
+_NUDGE = 0.61
 # Answers that agree to this share of their size count as alike.
 _ALIKE = 0.01
 # Guesses are enough for every swap among six axes.
@@ -40,9 +43,12 @@ def find_symmetries(
         return []
     trial = _Trial(heights, witnesses, calls)
     with np.errstate(invalid="ignore"):
-        swaps = list(_swaps(trial, ndim, rng)) or trial.passed(
-            _guesses(ndim, min(_GUESSES, trial.left // 3), rng)
-        )
+        swaps, orbit = list[Symmetry](), np.arange(ndim)
+        for tie, jitter in _TIES:
+            swaps += _swaps(trial, tie + jitter * rng.standard_normal(ndim), orbit)
+            if trial.left < calls // 2:
+                break
+        swaps = swaps or trial.passed(_guesses(ndim, min(_GUESSES, trial.left // 3), rng))
         return [*swaps, *_flips(trial, ndim, rng)]
 
 
@@ -75,15 +81,16 @@ def _alike(a: Array, b: Array) -> Array:
     return np.asarray(np.abs(a - b) <= _ALIKE * (np.abs(a) + np.abs(b)) + _JITTER)
 
 
-def _swaps(trial: _Trial, ndim: int, rng: np.random.Generator) -> Iterator[Symmetry]:
-    centre, nudges = _TIE + _JITTER * rng.standard_normal(ndim), _NUDGE * np.eye(ndim)
+def _swaps(trial: _Trial, centre: Array, orbit: Array) -> Iterator[Symmetry]:
+    """`orbit` gives one label to axes that are known to be exchanged, and is kept up to date."""
+    ndim = len(centre)
+    nudges = _NUDGE * np.eye(ndim)
     level = trial.heights(centre[None])
     answer = trial.heights(centre + nudges) - level
     alike = _alike(answer[:, None], answer)
     moving = np.flatnonzero(alike.sum(axis=1) > 1)
     # How a nudge of one axis changes the answer of another tells which axes belong to one component.
     interplay: dict[int, Array] = {}
-    orbit = np.arange(ndim)
     for first, second in combinations(moving.tolist(), 2):
         if not alike[first, second] or orbit[first] == orbit[second]:
             continue

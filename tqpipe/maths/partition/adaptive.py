@@ -22,7 +22,7 @@ GROWN_ON, _GROWN_ON_SHARE, _THINNING_POWER = 5000, 0.06, 0.6
 # Else a few heavy points keep the tree small, and a small tree keeps them heavy.
 _POINTS_AN_AXIS, _LEAST_WORTH = 15, 0.012
 # The very largest are always capped, or they alone would decide how many leaves the points can bear.
-_CAPPED = 12
+CAPPED = 12
 # A point this far below the total, in log weight, will never matter, since weights only fall.
 _LOG_NEGLIGIBLE = -20.0
 
@@ -99,7 +99,7 @@ def _capped(log_weight: Array, size: float) -> Array:
     """Weights with the largest cut down, as far as it takes for them to count as `size` points."""
     ranked = np.sort(log_weight)[::-1]
     for rank in np.unique(
-        np.geomspace(min(_CAPPED, len(ranked)), min(size, len(ranked)), CAPS_TRIED).astype(int)
+        np.geomspace(min(CAPPED, len(ranked)), min(size, len(ranked)), CAPS_TRIED).astype(int)
     ):
         weight = normalised(np.minimum(log_weight, ranked[rank - 1]))
         if effective_size(weight) >= size:

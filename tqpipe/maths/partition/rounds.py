@@ -106,7 +106,8 @@ def grow_trees(
         pooled = harmonic_mean(of_charts[-_CHARTS_JUDGED_ON:])
         ahead = harmonic_mean(of_trees[-_TREES_JUDGED_ON:]) > pooled
         needless = done >= _TREES_JUDGED_ON and not ahead and pooled > _HARD_TO_BEAT
-        if settle and needless:
+        # Along a rough axis, later rounds often meet mass that the first ones and the charts both lack.
+        if settle and needless and not scout.scans:
             break
         if visit and done == _VISIT_AFTER and terrain.spent + 3 * size <= limit:
             calm = 0 if _visit(scout, sample, size, None) else min(calm, 1)
