@@ -58,9 +58,11 @@ def test_a_tree_is_stored_plotted_and_extended(changes, tmp_path):
     assert longer.diagnostics["effective_points"] > result.diagnostics["effective_points"]
 
 
-def test_a_period_and_its_alias_are_found_and_listed():
+@pytest.mark.parametrize("seed", [0, 3, 10])
+def test_a_period_and_its_alias_are_found_and_listed(seed):
+    """The alias is a quarter turn out of phase with the main peak, so lines from there do not show it."""
     model = tone(200)
-    result = tq.evidence(model.problem(), 16_000, seed=0)
+    result = tq.evidence(model.problem(), 16_000, seed=seed)
     assert_right(result, model.log_z(), 0.03)
     found = np.sort(result.modes["x"].values[:2, 0])
     np.testing.assert_allclose(found, [0.31, 0.69], atol=0.002)

@@ -135,12 +135,15 @@ def test_a_count_of_cells_that_is_low_by_chance_is_raised_and_a_real_trend_is_ke
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6))
 def test_labels_are_found_however_rough_the_axes_are(seed):
+    def wave(size, frequency, phase, chirp, decay):
+        angle = 10 * np.exp(frequency) * NIGHTS + phase + 1e-3 * chirp * NIGHTS**2
+        return np.exp(size + decay * NIGHTS / 100) * np.cos(angle + 1)
+
     def tones(z):
-        model = sum(np.exp(z[:, [k]]) * np.cos(40 * z[:, [2 + k]] * NIGHTS + z[:, [4 + k]]) for k in range(2))
+        model = wave(*z.T[:5, :, None]) + wave(*z.T[5:, :, None])
         return -np.sum((model - np.sin(NIGHTS)) ** 2, axis=1)
 
-    # The two tones can swap, and each can reverse its frequency and phase together.
-    assert len(group_of(tones, 6, seed)) == 8
+    assert len(group_of(tones, 10, seed)) == 2
 
 
 def test_the_cells_of_a_staircase_are_counted():

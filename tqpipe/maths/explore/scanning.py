@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from itertools import combinations
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from tqpipe.arrays import Array
 from tqpipe.maths.explore.ascent import FIRST_WIDTH, Peak, climb, measure_widths
@@ -46,6 +46,8 @@ _DIP = 0.85
 _NEAR_CELLS, _CLEARER = 1.5, 0.5
 # Besides peaks already known, the lines start from this many recent ones, which vary in phase and size.
 _BASES = 12
+# The first lines start from so many strangers too, which have climbed for so many steps.
+_STRANGERS, _STRANGER_STEPS = 5, 2
 # A scan is complete at this many points a cell, and this many in all.
 AMPLE_COVERAGE, _FEWEST_POINTS = 12.0, 1000
 
@@ -64,6 +66,7 @@ class Scan:
     partial: bool = False
     bases: list[Array] = field(default_factory=list)
     tried: list[tuple[Array, float]] = field(default_factory=list)
+    summits: list[Peak] = field(default_factory=list)
 
     @property
     def n_cells(self) -> float:
@@ -86,7 +89,12 @@ class Scan:
         return [Scan([axis], cells[None], bases=self.bases[:1], partial=True) for axis, cells in pairs]
 
     def restart(self, base: Array) -> None:
-        self.points, self.recaptures, self.bases, self.tried = 0, 0, [base], []
+        self.points, self.recaptures, self.bases, self.tried, self.summits = 0, 0, [base], [], []
+
+    def cell_of(self, z: Array) -> Array:
+        """A point's place along each of the axes, counted in cells."""
+        edges, bands = np.cumsum(np.pad(self.cells, ((0, 0), (1, 0))), axis=1), np.linspace(0, 1, _BANDS + 1)
+        return np.array([np.interp(u, bands, own) for u, own in zip(ndtr(z[self.axes]), edges, strict=True)])
 
     def scores(self, even: Array) -> tuple[Array, Array]:
         """Normal scores for points of the unit cube that are spread evenly by cell, and a cell's width."""
@@ -222,8 +230,11 @@ def widths_at(terrain: Terrain, peak: Peak, limit: int, guess: Array | float = F
 def sweep(terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.random.Generator) -> list[Peak]:
     """Scan some more lines, and climb from the points that stand out. Returns the tops, the highest first."""
     lines = min(_LINES, (limit - terrain.spent) // (2 * _LINE_POINTS))
+    if len(scan.bases) == 1:
+        scan.bases += _strangers(terrain, scan, widths, limit, rng)
     even = sobol_points(lines * _LINE_POINTS, len(scan.axes), rng)
-    z = np.repeat(np.array(scan.bases)[rng.integers(len(scan.bases), size=lines)], _LINE_POINTS, axis=0)
+    turns = np.resize(rng.permutation(len(scan.bases)), lines)
+    z = np.repeat(np.array(scan.bases)[turns], _LINE_POINTS, axis=0)
     z[:, scan.axes], cell_widths = scan.scores(even)
     heights = terrain.heights(z)
     scan.points += len(z)
@@ -237,9 +248,46 @@ def sweep(terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.rando
             climb(own.point, own.height, lambda *_: False, steps, axes=own.axes) for own in field[:count]
         ]
         field = sorted(filter(None, terrain.run(climbs, limit)), key=lambda peak: -peak.height)
+        field = _distinct(scan, field) if heat < len(_HEATS) - 1 else field
         if heat == 1:
             scan.bases = [scan.bases[0], *(peak.point for peak in field), *scan.bases[1:]][:_BASES]
+    # Several axes together are covered by finding the top again, so there it is never passed over.
+    scan.summits += field if len(scan.axes) == 1 else []
     return field
+
+
+def _distinct(scan: Scan, field: list[Peak]) -> list[Peak]:
+    """Without climbs that have joined a higher one or an earlier summit, and would crowd out a lesser peak."""
+    kept: list[Peak] = []
+    for peak in field:
+        cell = scan.cell_of(peak.point)
+        higher = [own for own in (*kept, *scan.summits) if own.height > peak.height - _PROMINENCE]
+        if not any(np.abs(scan.cell_of(own.point) - cell).max() < _NEAR_CELLS for own in higher):
+            kept.append(peak)
+    return kept
+
+
+def _strangers(
+    terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.random.Generator
+) -> list[Array]:
+    """Bases whose other axes are fitted at random places of the scan.
+
+    A line is blind to a peak that is a quarter turn out of phase with its base, and the peaks that it does
+    find share that phase. These owe nothing to it.
+    """
+    if limit - terrain.spent < _STRANGERS + 2 * _LINE_POINTS:
+        return []
+    z, axes = np.tile(scan.bases[0], (_STRANGERS, 1)), widths.copy()
+    z[:, scan.axes], cell_widths = scan.scores(rng.random((_STRANGERS, len(scan.axes))))
+    axes[scan.axes] = _PEAK_CELLS * cell_widths.min(axis=0)
+    climbs = [
+        climb(point, height, lambda *_: False, _STRANGER_STEPS, axes=np.diag(axes))
+        for point, height in zip(z, terrain.heights(z), strict=True)
+        if height > -np.inf
+    ]
+    return [
+        peak.point for peak in filter(None, terrain.run(climbs, (terrain.spent + limit) // 2 - _STRANGERS))
+    ]
 
 
 def _leads(scan: Scan, cell: Array, heights: Array, z: Array) -> Iterator[int]:
