@@ -94,8 +94,9 @@ def page(rows: Rows) -> Page:
         [
             "`tq.evidence(problem, budget)`, with no hints. Each seed is a fresh data set with its exact log "
             "Z and its parameters shuffled. The families marked * were written after the method was fixed, "
-            "and first run on four other seeds. Of those 12 runs at each budget, 0, 0, 11 and 12 were reliable "
-            "and within 0.05, and none was a silent error. The method was then changed for other models' sake.",
+            "and first run on four other seeds. Of those 12 runs at each budget, 0, 0, 11 and 12 were "
+            "reliable and within 0.05, and none was a silent error. The method was then changed again, for "
+            "other models' sake.",
             table(["Family", "What it is"], [[name, MODELS[name].__doc__] for name in FAMILIES]),
             "## Accuracy",
             "Each cell is the runs that were reliable and within 0.05; then the RMS error of all runs.",

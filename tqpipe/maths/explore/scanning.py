@@ -257,7 +257,7 @@ def sweep(terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.rando
 
 
 def _distinct(scan: Scan, field: list[Peak]) -> list[Peak]:
-    """Without climbs that have joined a higher one or an earlier summit, and would crowd out a lesser peak."""
+    """Without climbs that have joined a higher one or an earlier summit, and would crowd out new peaks."""
     kept: list[Peak] = []
     for peak in field:
         cell = scan.cell_of(peak.point)

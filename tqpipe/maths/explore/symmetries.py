@@ -45,7 +45,7 @@ def find_symmetries(
     with np.errstate(invalid="ignore"):
         swaps, orbit = list[Symmetry](), np.arange(ndim)
         for tie, jitter in _TIES:
-            swaps += _swaps(trial, tie + jitter * rng.standard_normal(ndim), orbit)
+            swaps += _swaps(trial, np.full(ndim, tie) + jitter * rng.standard_normal(ndim), orbit)
             if trial.left < calls // 2:
                 break
         swaps = swaps or trial.passed(_guesses(ndim, min(_GUESSES, trial.left // 3), rng))
