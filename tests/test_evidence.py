@@ -87,16 +87,17 @@ def test_a_mirror_image_that_no_sample_visits_is_found(order, sign):
 def test_the_error_allows_for_a_funnels_neck_and_more_calls_do_not_hide_it():
     case = CASES["schools-centred"]
     later, noted = (tq.ActiveRefine(calls=5000), tq.Integrate(calls=5000), tq.Integrate()), []
-    for seed in range(2):
+    # With the first seed a heavy point in the neck widens the error; with the second, the allowance does.
+    for seed in (0, 4):
         draws = case.draws(2000, seed)
         first = tq.Sampler(samples=draws[draws[:, 1] > 0.5], calls=2000), tq.TreeBuild(latent=False)
         longer = tq.Recipe(*first, *later, budget=112_000).run(case.problem(), seed=seed)
-        # The draws lack the neck, and so does some of the estimate: it is low by two to three errors.
-        assert abs(longer.log_z - case.log_z) < 3 * longer.log_z_err < 0.1
+        # The draws lack the neck, and so does some of the estimate: it is low by up to 0.02.
+        assert abs(longer.log_z - case.log_z) < min(3 * longer.log_z_err, 0.025)
         if notes := [note for note in longer.notes if "narrowing ridge" in note]:
             noted.append(notes)
             # Scatter alone would fall to under a quarter with twenty times the calls.
-            assert longer.log_z_err > 0.25 * longer.datasets["Integrate"].attrs["log_z_err"]
+            assert 0.03 > longer.log_z_err > 0.25 * longer.datasets["Integrate"].attrs["log_z_err"]
     assert noted and all(len(notes) == 1 for notes in noted)
 
 
