@@ -88,14 +88,16 @@ def test_a_budget_too_small_for_a_climb_is_refused():
 
 def test_a_gradient_lets_a_climb_finish_where_differences_cannot():
     width, prior = np.geomspace(0.02, 0.5, 7), dict.fromkeys("abcdefg", stats.norm())
+    turn = stats.ortho_group.rvs(7, random_state=0)
+
+    def log_likelihood(x):
+        return stats.norm.logpdf(x @ turn, 1, width).sum(axis=1)
 
     def run(gradient):
-        problem = tq.Problem(
-            lambda x: stats.norm.logpdf(x, 1, width).sum(axis=1), prior, vectorized=True, gradient=gradient
-        )
-        return tq.evidence(problem, 130, seed=0)
+        problem = tq.Problem(log_likelihood, prior, vectorized=True, gradient=gradient)
+        return tq.evidence(problem, 100, seed=0)
 
-    sloped, plain = run(lambda x: (1 - x) / width**2), run(None)
+    sloped, plain = run(lambda x: (1 - x @ turn) / width**2 @ turn.T), run(None)
     assert close(sloped, stats.norm.logpdf(1, 0, np.hypot(1, width)).sum(), 0.2)
     assert sloped.n_gradient_calls > 0
     assert plain.log_z_err > 1 > 5 * sloped.log_z_err

@@ -15,7 +15,9 @@ from threadpoolctl import threadpool_limits
 import tqpipe as tq
 from recipes.benchmarks.cases.case import Case
 from recipes.benchmarks.cases.costly import costly_cases
+from recipes.benchmarks.cases.late_models import HELD_OUT
 from recipes.benchmarks.cases.real import real_cases
+from recipes.benchmarks.cases.ridges import RIDGES
 from recipes.benchmarks.measure import installed, machine
 from recipes.benchmarks.methods import run_default
 from recipes.benchmarks.rugged.exact import Model
@@ -29,15 +31,8 @@ FOLDER = Path(__file__).parent / "runs" / "few-calls"
 TARGET, CEILING, RUGGED_CEILING = 0.05, 1_000_000, 100_000
 # Up to 10 parameters, and then larger ones.
 SMALL = ["bod", "puromycin", "radiata-m1", "leukaemia", "neuron", "influenza", "theophylline", "pima-m2"]
-SMALL += [
-    "stack-loss",
-    "absences",
-    "lynx-hare",
-    "schools-non-centred",
-    "census",
-    "indometacin",
-    "satisfaction",
-]
+SMALL += ["stack-loss", "absences", "lynx-hare", "schools-non-centred", "census", "indometacin"]
+SMALL += ["satisfaction", *(build.__name__ for build in (*RIDGES, *HELD_OUT))]
 LARGE = ["housing", "tumours"]
 CURVE = ["bod", "pima-m2", "schools-non-centred"]
 CURVE_BUDGETS = [50, 100, 200, 400, 1_000, 3_000, 10_000, 100_000, 1_000_000]

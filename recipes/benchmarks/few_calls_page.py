@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from recipes.benchmarks import few_calls as runs
-from recipes.benchmarks.cases.costly import HELD_OUT
+from recipes.benchmarks.cases.late_models import HELD_OUT
 from recipes.benchmarks.page import COLOURS
 from recipes.benchmarks.store import Store
 from recipes.benchmarks.summary import (

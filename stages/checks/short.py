@@ -46,9 +46,13 @@ def slight_search(run: Run) -> str | None:
         )
     if not survey.complete:
         needed = max(plan.searched_budget(prior.ndim), 2 * run.context.evaluator.budget)
+        lacking = (
+            f"{survey.climbs} of the {ENOUGH_CLIMBS} climbs needed were made"
+            if survey.climbs < ENOUGH_CLIMBS
+            else "the climbs left none for the last test of roughness"
+        )
         return (
-            f"There were too few calls to search for other modes: {survey.climbs} of the {ENOUGH_CLIMBS} "
-            f"climbs needed were made{'' if survey.transected else ', and no test for roughness'}. log Z "
-            f"and its error hold if the posterior has one smooth peak. Raise budget to {needed:,} to check."
+            f"There were too few calls to search for other modes: {lacking}. log Z and its error hold if "
+            f"the posterior has one smooth peak. Raise budget to {needed:,} to check."
         )
     return None

@@ -41,8 +41,9 @@ def read_survey(dataset: xr.Dataset, context: Context) -> Survey:
 
 def build(tree: TreeSettings, dataset: xr.Dataset, context: Context) -> xr.Dataset:
     context.progress("fitting an emulator")
-    emulator = Emulator.of_peaks(read_survey(dataset, context).guesses, *_known(dataset))
-    return _with_emulator(dataset, recharted(emulator, context.problem.prior, context.rng)[0], context)
+    guesses = read_survey(dataset, context).guesses
+    emulator = Emulator.of_peaks(context.problem.prior, guesses, *_known(dataset))
+    return _with_emulator(dataset, recharted(emulator, context.rng)[0], context)
 
 
 def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> xr.Dataset:
@@ -64,9 +65,9 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         carry_on(survey, surface, overtime, context.rng)
     search = survey.to_json()
     if search["modes"] == peaks:
-        emulator = _read_emulator(dataset, *surface.known).refitted(*surface.known)
+        emulator = _read_emulator(dataset, context, *surface.known).refitted(*surface.known)
     else:
-        emulator = Emulator.of_peaks(survey.guesses, *surface.known)
+        emulator = Emulator.of_peaks(context.problem.prior, survey.guesses, *surface.known)
     surface.limit = surface.spent + max(allowed.learning(surface.spent), in_rounds)
     emulator, log_masses = learn(
         emulator,
@@ -104,7 +105,7 @@ def add_batch(settings: IntegrateSettings, dataset: xr.Dataset, calls: int, cont
             "earlier stages' calls."
         )
     evaluator, problem = context.evaluator, context.problem
-    emulator = _read_emulator(dataset, *_known(dataset, dataset.attrs["survey"]["points"]))
+    emulator = _read_emulator(dataset, context, *_known(dataset, dataset.attrs["survey"]["points"]))
     survey, drawn = read_survey(dataset, context), list[Array]()
     shortfall = survey.shortfall(*_known(dataset))
     log_masses = dataset.attrs.get("refinement", {}).get("emulated_log_masses", [0.0])
@@ -115,7 +116,7 @@ def add_batch(settings: IntegrateSettings, dataset: xr.Dataset, calls: int, cont
         return points.log_target
 
     for part in np.array_split(np.arange(calls), -(-calls // MOST_CALLS)):
-        batch = corrected_batch(emulator, log_target, problem.prior, len(part), context.rng)
+        batch = corrected_batch(emulator, log_target, len(part), context.rng)
         # Two errors allow for as much again as the emulator was still gaining.
         rise = late_rise(log_masses, batch.log_scale + float(np.log(batch.value[0]))) / 2
         batch = replace(batch, unresolved=float(np.hypot(shortfall, rise)))
@@ -133,13 +134,13 @@ def _known(dataset: xr.Dataset, count: int | None = None) -> tuple[Array, Array]
     return dataset["position"].values[:count], dataset["log_target"].values[:count]
 
 
-def _read_emulator(dataset: xr.Dataset, position: Array, log_target: Array) -> Emulator:
-    fitted = read_proposal(dataset).fitted
-    return Emulator.from_json(dataset.attrs["survey"]["emulator"], fitted, position, log_target)
+def _read_emulator(dataset: xr.Dataset, context: Context, position: Array, log_target: Array) -> Emulator:
+    stored, fitted = dataset.attrs["survey"]["emulator"], read_proposal(dataset).fitted
+    return Emulator.from_json(context.problem.prior, stored, fitted, position, log_target)
 
 
 def _with_emulator(dataset: xr.Dataset, emulator: Emulator, context: Context) -> xr.Dataset:
-    proposal = emulator.proposal(context.problem.prior)
+    proposal = emulator.proposal()
     forest = Forest.stumps(len(proposal.mixture.charts), context.problem.ndim)
     stored = dataset.attrs["survey"] | {"emulator": emulator.to_json(), "points": dataset.sizes["point"]}
     return with_tree(dataset.assign_attrs(survey=stored), proposal, forest, volume_shares(proposal, forest))

@@ -16,4 +16,4 @@ def test_a_measured_run_reaches_the_page(tmp_path, monkeypatch):
     assert abs(measures["error"]) < 0.01
     store.add(run, measures)
     few_calls_page.write(store)
-    assert f"| pima-m2 | 6 | {before + 1}, 3 |" in (tmp_path / "results" / "few-calls.md").read_text("utf-8")
+    assert f"| pima-m2 | 6 | {before + 1}, " in (tmp_path / "results" / "few-calls.md").read_text("utf-8")

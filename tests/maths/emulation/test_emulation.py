@@ -5,10 +5,12 @@ from scipy import optimize, stats
 import tqpipe as tq
 from tqpipe.evaluation.evaluator import Evaluator
 from tqpipe.maths.emulation import correction, process
-from tqpipe.maths.emulation.climbing import Peak, climb, measured
+from tqpipe.maths.emulation.climbing import climb
 from tqpipe.maths.emulation.emulator import Emulator
 from tqpipe.maths.emulation.learning import late_rise
+from tqpipe.maths.emulation.peak import Peak, measured
 from tqpipe.maths.emulation.survey import Survey, begin, carry_on
+from tqpipe.maths.emulation.trails import Trail
 from tqpipe.samplers.climb import surface_of
 
 ROOT = np.tril(np.random.default_rng(0).normal(0, 5, (5, 5))) + 20 * np.eye(5)
@@ -34,7 +36,7 @@ def conjugate(limit=10_000, sloped=False):
 
 def top_of(own):
     start = Peak.at(np.ones(5), own(np.ones((1, 5)))[0], own.prior)
-    return own.run([measured(own, own.run([climb(own, start, lambda _: False)])[0])])[0]
+    return own.run([measured(own, own.run([climb(own, start, Trail())])[0])])[0]
 
 
 def test_a_climb_finds_the_exact_normal_and_a_gradient_halves_its_calls():
@@ -81,14 +83,14 @@ def test_the_process_learns_a_smooth_function_and_knows_its_error():
 def test_fresh_points_remove_the_bias_of_a_wrong_emulator(monkeypatch):
     monkeypatch.setattr(correction, "_LEAST_POOL", 1024)
     own, rng = conjugate(), np.random.default_rng(0)
-    emulator = Emulator.of_peaks([top_of(own)], *own.known)
+    emulator = Emulator.of_peaks(own.prior, [top_of(own)], *own.known)
     # Tilting a normal by half a deviation multiplies its mass by exp(1/8).
     tilt, mean = 0.5 / np.sqrt(POSTERIOR[0, 0]), (POSTERIOR @ PRECISION @ CENTRE)[0]
 
     def tilted(position):
         return own(position) + tilt * (position[:, 0] - mean)
 
-    batches = [correction.corrected_batch(emulator, tilted, own.prior, 60, rng) for _ in range(60)]
+    batches = [correction.corrected_batch(emulator, tilted, 60, rng) for _ in range(60)]
     scale = np.exp([batch.log_scale - LOG_Z - 1 / 8 for batch in batches])
     values, errors = (scale * [getattr(batch, name)[0] for batch in batches] for name in ("value", "error"))
     assert abs(values.mean() - 1) < 3 * stats.sem(values) < 0.04
@@ -130,8 +132,8 @@ def test_cold_draws_find_a_spike_that_no_climb_meets():
 
 def test_fresh_points_that_all_miss_state_how_far_they_are_from_the_emulator():
     own, rng = conjugate(), np.random.default_rng(0)
-    emulator = Emulator.of_peaks([top_of(own)], *own.known)
-    batch = correction.corrected_batch(emulator, lambda x: -1e6 * (1 + x[:, 0] ** 2), own.prior, 10, rng)
+    emulator = Emulator.of_peaks(own.prior, [top_of(own)], *own.known)
+    batch = correction.corrected_batch(emulator, lambda x: -1e6 * (1 + x[:, 0] ** 2), 10, rng)
     assert LOG_Z - batch.log_scale == pytest.approx(batch.error[0], rel=1e-3)
 
 

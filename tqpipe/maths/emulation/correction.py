@@ -16,7 +16,6 @@ from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.quadrature.batch import Batch
 from tqpipe.maths.stats.sobol import sobol_blocks, sobol_counts
 from tqpipe.maths.stats.weights import effective_size, systematic_rows
-from tqpipe.problem.space import Space
 
 # The pool is made of this many independent scrambles, and has at least this many draws, and this many a call.
 _SCRAMBLES, _LEAST_POOL, _POOL_A_CALL = 8, 16_384, 16
@@ -37,12 +36,11 @@ _UNSEEN = 20.0
 def corrected_batch(
     emulator: Emulator,
     log_target: Callable[[Array], Array],
-    space: Space,
     calls: int,
     rng: np.random.Generator,
 ) -> Batch:
     """One estimate from at most `calls`. Each chart of the emulator's proposal is one leaf."""
-    mixture = emulator.proposal(space).mixture
+    space, mixture = emulator.space, emulator.proposal().mixture
     counts = sobol_counts(np.exp(mixture.log_weights), max(_LEAST_POOL, _POOL_A_CALL * calls) // _SCRAMBLES)
     chart = np.tile(np.repeat(np.arange(len(counts)), counts), _SCRAMBLES)
     scramble = np.repeat(np.arange(_SCRAMBLES), counts.sum())

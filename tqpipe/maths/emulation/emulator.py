@@ -4,7 +4,7 @@ As in VBMC (Acerbi 2018), it is a Gaussian process about a normal, and trusts lo
 2020). Each mode has its own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from tqpipe.maths.charts.chart import Chart, charts_from_json
 from tqpipe.maths.charts.layers import Linear, Unbox
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import Proposal
-from tqpipe.maths.emulation.climbing import Peak
+from tqpipe.maths.emulation.peak import Peak
 from tqpipe.maths.emulation.process import Process, tuned
 from tqpipe.problem.space import Space
 
@@ -135,22 +135,31 @@ def _spread_out(points: Array, deep: Array, most: int) -> Array:
 
 @dataclass(frozen=True)
 class Emulator:
-    """`modes` has a normal chart for each patch, and `fitted` the finer charts that follow the emulator."""
+    """`modes` has a normal chart for each patch, and `fitted` the finer charts that follow the emulator.
 
+    `likeliest` is the highest log likelihood seen: the log target over the `space`'s reference.
+    """
+
+    space: Space
     modes: Mixture
-    patches: tuple[Patch, ...]
     fitted: Mixture
+    patches: tuple[Patch, ...] = ()
+    likeliest: float = np.inf
 
     @classmethod
-    def of_peaks(cls, peaks: list[Peak], position: Array, log_target: Array) -> Self:
+    def of_peaks(cls, space: Space, peaks: list[Peak], position: Array, log_target: Array) -> Self:
         charts = [normal_chart(peak.frame, peak.z, peak.axes @ peak.axes.T) for peak in peaks]
         modes = Mixture.of(charts, np.array([peak.log_mass for peak in peaks]))
-        return cls._fit(modes, modes, [None] * len(peaks), position, log_target, True)
+        return cls(space, modes, modes)._given([None] * len(peaks), position, log_target, True)
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any], fitted: Mixture, position: Array, log_target: Array) -> Self:
+    def from_json(
+        cls, space: Space, stored: dict[str, Any], fitted: Mixture, position: Array, log_target: Array
+    ) -> Self:
         modes = Mixture(charts_from_json(stored["charts"]), np.array(stored["log_weights"]))
-        return cls._fit(modes, fitted, list(np.array(stored["numbers"])), position, log_target, False)
+        return cls(space, modes, fitted)._given(
+            list(np.array(stored["numbers"])), position, log_target, False
+        )
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -161,21 +170,20 @@ class Emulator:
 
     def refitted(self, position: Array, log_target: Array) -> Self:
         numbers = [patch.process.numbers for patch in self.patches]
-        return self._fit(self.modes, self.fitted, numbers, position, log_target, True)
+        return self._given(numbers, position, log_target, True)
 
-    @classmethod
-    def _fit(
-        cls, modes: Mixture, fitted: Mixture, numbers: list[Any], position: Array, values: Array, tune: bool
-    ) -> Self:
-        home, patches = cls(modes, (), fitted).homes(position), []
-        for index, (chart, own) in enumerate(zip(modes.charts, numbers, strict=True)):
+    def _given(self, numbers: list[Any], position: Array, values: Array, tune: bool) -> Self:
+        home, patches = self.homes(position), []
+        for index, (chart, own) in enumerate(zip(self.modes.charts, numbers, strict=True)):
             try:
                 patches.append(Patch.fit(chart, position[home == index], values[home == index], own, tune))
             except np.linalg.LinAlgError:
                 # Any emulator gives an unbiased estimate, so a plain normal through the best point serves.
                 top = float(np.max(values - _scores(chart, position)[2]))
                 patches.append(Patch(chart, top, top, Process.blank(position.shape[1]), position[:0]))
-        return cls(modes, tuple(patches), fitted)
+        seen = values > -np.inf
+        likeliest = float(np.max(values[seen] - self.space.log_reference(position[seen])))
+        return replace(self, patches=tuple(patches), likeliest=likeliest)
 
     def homes(self, position: Array) -> Array:
         """The mode that each point belongs to."""
@@ -193,10 +201,13 @@ class Emulator:
         home, predicted = self.homes(position), np.empty((2, len(position)))
         for index, patch in enumerate(self.patches):
             predicted[:, home == index] = patch.predict(position[home == index])
-        return predicted[0], predicted[1]
+        # A patch's own ceiling would let a broad posterior run on into the prior's tails.
+        ceiling = self.likeliest + _HEADROOM + self.space.log_reference(position)
+        return np.minimum(predicted[0], ceiling), predicted[1]
 
-    def proposal(self, space: Space) -> Proposal:
+    def proposal(self) -> Proposal:
         """A defensive mixture around the fitted charts."""
+        space = self.space
         eye = np.eye(space.ndim)
         wider = Linear(eye / (1 + _BROADENING / space.ndim), np.zeros(space.ndim), eye < 0)
         broad = Mixture(tuple(chart.then(wider) for chart in self.modes.charts), self.modes.log_weights)

@@ -15,7 +15,6 @@ from tqpipe.maths.fitting.cloud import Cloud, moments
 from tqpipe.maths.fitting.clusters import cluster
 from tqpipe.maths.fitting.starts import affine_chart
 from tqpipe.maths.stats.weights import effective_size, thinned
-from tqpipe.problem.space import Space
 
 # Emulated draws for a fit of the charts: so many, and more for each parameter, as covariances need.
 _POOL, _POOL_AN_AXIS = 1700, 150
@@ -52,19 +51,20 @@ def learn(
 ) -> tuple[Emulator, list[float]]:
     """Spend the surface's calls in `rounds` of `batch`.
 
-    Also returns the emulator's log integral at first and after each round. `report` is given each in turn.
+    Also returns the emulator's log integral at first and after each round.
+    `report` is given the latest before each round.
     """
     space = surface.prior
     size = batch or -(
         -surface.left // (rounds or (_ROUNDS_IN_FEW_AXES if space.ndim <= _FEW_AXES else _ROUNDS))
     )
-    emulator, cloud, deviation = recharted(emulator, space, rng)
+    emulator, cloud, deviation = recharted(emulator, rng)
     log_masses = [_log_mass(cloud)]
     while (count := min(size, surface.left)) > 0 and len(log_masses) - 1 != rounds:
         report(log_masses[-1])
         position = _next_points(emulator, cloud, deviation, count, rng)
         expected, values = emulator.predict(position)[0], surface(position)
-        emulator, cloud, deviation = recharted(emulator.refitted(*surface.known), space, rng)
+        emulator, cloud, deviation = recharted(emulator.refitted(*surface.known), rng)
         log_masses.append(_log_mass(cloud))
         if not rounds and np.all(np.abs(values - expected) < _SETTLED):
             break
@@ -86,11 +86,12 @@ def late_rise(log_masses: list[float], corrected: float) -> float:
     return rise - _WANDER if _WANDER < rise < np.inf else 0.0
 
 
-def recharted(emulator: Emulator, space: Space, rng: np.random.Generator) -> tuple[Emulator, Cloud, Array]:
+def recharted(emulator: Emulator, rng: np.random.Generator) -> tuple[Emulator, Cloud, Array]:
     """With charts that follow the emulator, at no call; and the last emulated draws, with deviations."""
+    space = emulator.space
     size = _POOL + _POOL_AN_AXIS * space.ndim
     for _ in range(_STEPS):
-        mixture = emulator.proposal(space).mixture
+        mixture = emulator.proposal().mixture
         position = draw(mixture, size, space.ndim, rng)
         log_source = mixture.log_density(position) + np.log(size)
         usable = space.contains(position) & (log_source > -np.inf)

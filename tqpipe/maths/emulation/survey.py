@@ -9,8 +9,10 @@ from scipy.special import chdtri
 
 from tqpipe.arrays import Array, normalised
 from tqpipe.maths.charts.layers import Unbox
-from tqpipe.maths.emulation.climbing import Peak, climb, climb_like, measured
-from tqpipe.maths.emulation.surface import Surface, log_stretch
+from tqpipe.maths.emulation.climbing import climb, climb_like
+from tqpipe.maths.emulation.peak import Peak, measured
+from tqpipe.maths.emulation.surface import Asks, OutOfCalls, Surface, log_stretch
+from tqpipe.maths.emulation.trails import Trail, no_valley, valley_depth
 from tqpipe.maths.stats.sobol import sobol_points
 from tqpipe.maths.stats.weights import effective_size
 
@@ -40,8 +42,6 @@ MOST_MINOR_PEAKS = 2
 _FAMILIAR, _FAMILIAR_TAIL, _LEAST_FALL = 2.0, 1e-3, 0.25
 # Points on the line through the top along each axis, and the dip in log likelihood that makes a valley.
 _TRANSECT_POINTS, _VALLEY = 10, 1.0
-# The shares of the way from one peak to another at which a valley is sought, and its least depth.
-_BETWEEN, _SADDLE = np.array([[0.25], [0.5], [0.75]]), 0.1
 # A spike near the top shows in draws from these powers of the posterior, as a rise of this much.
 _COLD_POWERS, _SPIKE = (4.0, 40.0), 0.3
 # A spike is taken to be this share of the mode's width until it is measured.
@@ -59,12 +59,14 @@ class Survey:
     """What a search has found and done.
 
     `modes` are heaviest first, and `signs` are those of roughness. `starts` are unused positions, each
-    followed by its log target. A `broad` posterior fills much of the prior.
+    followed by its log target, and `trails` are the steps of the finished climbs, in the same form. A
+    `broad` posterior fills much of the prior.
     """
 
     modes: list[Peak] = field(default_factory=list)
     minor: list[Peak] = field(default_factory=list)
     starts: list[list[float]] = field(default_factory=list)
+    trails: list[list[float]] = field(default_factory=list)
     climbs: int = 0
     probes: int = 0
     transected: bool = False
@@ -89,7 +91,7 @@ class Survey:
         """Normals to start an emulator from. The top of a broad posterior may be far from its bulk."""
         top = self.modes[0]
         prior = replace(top, z=np.zeros(len(top.z)), axes=np.eye(len(top.z)))
-        return [prior] if self.broad and len(self.modes) == 1 else self.modes
+        return [prior] if self.broad and len(self.modes) == 1 else [mode.unbent() for mode in self.modes]
 
     def shortfall(self, position: Array, log_target: Array) -> float:
         """How far log Z may be off for an unfinished climb, given the run's points in their order.
@@ -197,7 +199,7 @@ def _finish(survey: Survey, surface: Surface) -> None:
     for peak in [peak for peak in survey.modes if not peak.measured]:
         survey.modes = [other for other in survey.modes if other is not peak]
         if not peak.arrived:
-            [peak] = surface.run([climb(surface, peak, lambda _: False, survey.confirmed)])
+            [peak] = surface.run([climb(surface, peak, Trail(steps=survey.trails), survey.confirmed)])
             survey.climbs += peak.arrived
         if not any(_belongs(peak, other) for other in survey.modes):
             _adopt(survey, surface, peak)
@@ -215,6 +217,7 @@ def _search(survey: Survey, surface: Surface, rng: np.random.Generator) -> None:
         peaks = len(survey.modes) + len(survey.minor)
         wanted = ENOUGH_CLIMBS + (_CLIMBS_A_PEAK * peaks if survey.roughness else 0)
         count = min(min(wanted, _MOST_CLIMBS) - survey.climbs, max(1, int(surface.left / cost / 2)))
+        count = min(count, max(survey.climbs, 1))  # A climb can merge only into those that ended before it.
         if count < 1 or surface.left < _FEWEST_STEPS * step:
             break
         before = surface.spent
@@ -243,18 +246,20 @@ def _climb_from(survey: Survey, surface: Surface, starts: list[Peak], like: Peak
         return any(_belongs(point, peak) for peak in (*survey.modes, *survey.minor))
 
     strict = bool(survey.modes)
+    trails = [Trail(familiar, survey.trails) for _ in starts]
     ends = surface.run(
         [
-            climb_like(surface, own, like, familiar) if like else climb(surface, own, familiar, strict)
-            for own in starts
+            climb_like(surface, start, like, trail) if like else climb(surface, start, trail, strict)
+            for start, trail in zip(starts, trails, strict=True)
         ]
     )
-    if strict and any(end.arrived and not familiar(end) for end in ends):
+    if strict and any(end.arrived and not trails[0].is_known(end) for end in ends):
         _confirm(survey, surface)
-    for end in sorted(ends, key=lambda end: -end.height):
-        higher = not survey.modes or end.height > survey.modes[0].height
-        if not familiar(end) and (end.arrived or higher):
-            _adopt(survey, surface, end)
+    for end, trail in sorted(zip(ends, trails, strict=True), key=lambda pair: -pair[0].height):
+        if end.arrived or not survey.modes or end.height > survey.modes[0].height:
+            if not trail.is_known(end):
+                _adopt(survey, surface, end)
+            survey.trails += trail.steps
     return sum(end.arrived for end in ends)
 
 
@@ -263,7 +268,7 @@ def _confirm(survey: Survey, surface: Surface) -> None:
     if survey.confirmed:
         return
     hasty = survey.modes[0]
-    [end] = surface.run([climb(surface, hasty, lambda _: False)])
+    [end] = surface.run([climb(surface, hasty, Trail(steps=survey.trails))])
     survey.confirmed = end.arrived
     if end.height > hasty.height + _SPIKE:
         del survey.modes[0]
@@ -300,11 +305,15 @@ def _adopt(survey: Survey, surface: Surface, peak: Peak) -> None:
 
 
 def _joined(surface: Surface, low: Peak, high: Peak) -> bool:
-    """The hill-valley test (Ursem 1999): with no dip on the way to a higher peak, a climb only stalled."""
-    if surface.left < len(_BETWEEN) or surface.prior.periodic.any():
-        return False
-    [heights] = surface.run([surface.heights(low.frame, low.z + _BETWEEN * (high.z - low.z))])
-    return bool(heights.min() > low.height - _SADDLE)
+    """With no dip on the way to a higher peak, a climb only stalled."""
+
+    def tested() -> Asks[bool]:
+        try:
+            return (yield from no_valley(surface, low, high.z, high.height - low.height))
+        except OutOfCalls:
+            return False
+
+    return not surface.prior.periodic.any() and surface.run([tested()])[0]
 
 
 def _transect(survey: Survey, surface: Surface, rng: np.random.Generator) -> None:
@@ -324,8 +333,7 @@ def _transect(survey: Survey, surface: Surface, rng: np.random.Generator) -> Non
     for axis, line in enumerate(logs[1:].reshape(prior.ndim, -1)):
         place = int(np.searchsorted(levels[axis], top.z[axis]))
         whole = np.maximum(np.insert(line, place, logs[0]), logs[0] - 1e100)
-        rims = np.minimum(np.maximum.accumulate(whole), np.maximum.accumulate(whole[::-1])[::-1])
-        if np.any(rims - whole > _VALLEY):
+        if valley_depth(whole) > _VALLEY:
             survey.signs.append(f"valleys along {prior.names[axis]!r}")
         elif np.any(line == logs[0]) and np.abs(np.diff(whole)).max() > _VALLEY:
             survey.signs.append(f"steps along {prior.names[axis]!r}")
