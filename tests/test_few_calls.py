@@ -95,7 +95,7 @@ def test_a_gradient_lets_a_climb_finish_where_differences_cannot():
 
     def run(gradient):
         problem = tq.Problem(log_likelihood, prior, vectorized=True, gradient=gradient)
-        return tq.evidence(problem, 100, seed=0)
+        return tq.evidence(problem, 120, seed=0)
 
     sloped, plain = run(lambda x: (1 - x @ turn) / width**2 @ turn.T), run(None)
     assert close(sloped, stats.norm.logpdf(1, 0, np.hypot(1, width)).sum(), 0.2)
