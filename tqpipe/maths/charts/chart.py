@@ -5,9 +5,9 @@ It is a transport map, or normalising flow (Marzouk, Moselhy, Parno and Spantini
 
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -45,14 +45,15 @@ class Chart:
         """
         v, log_density = np.ascontiguousarray(position.T), np.zeros(len(position))
         shared = {} if shared is None else shared
+        key: tuple[int, ...] = ()
         with np.errstate(all="ignore"):
-            for depth, layer in enumerate(self.layers):
-                key = tuple(map(id, self.layers[: depth + 1]))
+            for layer in self.layers:
+                key += (id(layer),)
                 if key not in shared:
                     v, log_jacobian, _ = layer.forward(v)
                     shared[key] = v, log_density + log_jacobian
                 v, log_density = shared[key]
-            log_density = log_density - 0.5 * np.sum(v**2, axis=0) - len(v) * LOG_ROOT_TWO_PI
+            log_density = log_density - 0.5 * np.einsum("ij,ij->j", v, v) - len(v) * LOG_ROOT_TWO_PI
         return v, np.where(log_density < np.inf, log_density, -np.inf)
 
     def log_density(self, position: Array, shared: Shared | None = None) -> Array:
@@ -100,9 +101,10 @@ class Chart:
         def plain(array: Array) -> dict[str, object]:
             return {"dtype": array.dtype.name, "shape": array.shape, "data": array.ravel().tolist()}
 
-        return json.dumps(
-            [[type(layer).__name__, {k: plain(v) for k, v in vars(layer).items()}] for layer in self.layers]
-        )
+        def stored(layer: Any) -> dict[str, object]:
+            return {own.name: plain(getattr(layer, own.name)) for own in fields(layer)}
+
+        return json.dumps([[type(layer).__name__, stored(layer)] for layer in self.layers])
 
 
 def charts_from_json(texts: Iterable[str]) -> tuple[Chart, ...]:
@@ -110,8 +112,8 @@ def charts_from_json(texts: Iterable[str]) -> tuple[Chart, ...]:
 
     @cache
     def layer(text: str) -> Layer:
-        kind, fields = json.loads(text)
-        arrays = {name: np.array(v["data"], v["dtype"]).reshape(v["shape"]) for name, v in fields.items()}
+        kind, parts = json.loads(text)
+        arrays = {name: np.array(v["data"], v["dtype"]).reshape(v["shape"]) for name, v in parts.items()}
         return cast(Layer, _KINDS[kind](**arrays))
 
     return tuple(Chart(tuple(layer(json.dumps(entry)) for entry in json.loads(text))) for text in texts)

@@ -8,6 +8,7 @@ free numbers. `stepped` moves those numbers.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
@@ -82,6 +83,10 @@ class Linear:
     def size(self) -> int:
         return int(self.free.sum()) + len(self.centre) if self.free.any() else 0
 
+    @cached_property
+    def _log_jacobian(self) -> float:
+        return float(np.linalg.slogdet(self.matrix)[1])
+
     def forward(self, v: Array) -> Forward:
         e = self.matrix @ (v - self.centre[:, None])
 
@@ -89,7 +94,7 @@ class Linear:
             own = linear_slopes(slope, e, self.free) if self.size else slope[:0]
             return self.matrix.T @ slope, own
 
-        return e, float(np.linalg.slogdet(self.matrix)[1]), pullback
+        return e, self._log_jacobian, pullback
 
     def inverse(self, e: Array) -> Array:
         return np.asarray(np.linalg.inv(self.matrix) @ e + self.centre[:, None])
@@ -140,7 +145,9 @@ class Skew:
         root = np.sqrt(1 + inner**2)
         angle = np.copysign(np.log(np.abs(inner) + root), inner)
         growth = np.exp(power * angle + skew)
-        sinh, cosh = 0.5 * (growth - 1 / growth), 0.5 * (growth + 1 / growth)
+        half_inverse = 0.5 / growth
+        sinh = 0.5 * growth - half_inverse
+        cosh = 0.5 * growth + half_inverse
 
         def pullback(slope: Array) -> tuple[Array, Array]:
             by_skew = slope * outer * cosh + sinh / cosh
@@ -182,7 +189,7 @@ class Radial:
         return height, inside + (outside - inside) * gate, ramp, gate
 
     def forward(self, v: Array) -> Forward:
-        square = np.sum(v**2, axis=0) + 1e-300
+        square = np.einsum("ij,ij->j", v, v) + 1e-300
         log_radius = 0.5 * np.log(square)
         height, rate, ramp, gate = self._curve(log_radius)
         stretch = np.exp(height - log_radius)

@@ -4,6 +4,7 @@ It is an autoregressive flow, a Knothe-Rosenblatt map that is linear in each axi
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -22,8 +23,8 @@ def shapes(v: Array) -> Array:
     """All shapes of all axes, as (d * N_SHAPES, n); shape s of axis j is row j * N_SHAPES + s."""
     table, square = np.empty((len(v), N_SHAPES, v.shape[1])), v * v
     table[:, ONE], table[:, LINE], table[:, SQUARE] = 1, v, square - 1
-    table[:, STEP] = v / np.sqrt(1 + square) - _STEP_SLOPE * v
-    table[:, VEE] = np.sqrt(1 + square) - _VEE_MEAN
+    root = np.sqrt(1 + square)
+    table[:, STEP], table[:, VEE] = v / root - _STEP_SLOPE * v, root - _VEE_MEAN
     return table.reshape(len(v) * N_SHAPES, v.shape[1])
 
 
@@ -77,6 +78,7 @@ class Triangular:
     def size(self) -> int:
         return int(self.free.sum()) + len(self.offset) + len(self.terms)
 
+    @cached_property
     def _spread(self) -> Array:
         """The matrix that adds features into outputs."""
         spread = np.zeros((2 * len(self.offset), len(self.terms)))
@@ -87,26 +89,36 @@ class Triangular:
         """The output, its linear part, its log scale, and the two factors of each term."""
         table = shapes(v) if len(self.terms) else v
         first, second = table[self.terms[:, 1]], table[self.terms[:, 2]]
-        mean, log_scale = np.split(self._spread() @ (first * second), 2)
+        mean, log_scale = (self._spread @ (first * second)).reshape(2, *v.shape)
         linear = self.lower @ v + self.offset[:, None]
         return linear * np.exp(log_scale) + mean, linear, log_scale, first, second
 
     def forward(self, v: Array) -> Forward:
+        if not len(self.terms):
+            return self._affine(v)
         e, linear, log_scale, first, second = self.parts(v)
 
         def pullback(slope: Array) -> tuple[Array, Array]:
             by_linear = slope * np.exp(log_scale)
             by_term = np.concatenate([slope, by_linear * linear + 1])[self.terms[:, 0]]
             by_input = self.lower.T @ by_linear
-            if len(self.terms):
-                rates = _shape_slopes(v)
-                for rows, other in ((self.terms[:, 1], second), (self.terms[:, 2], first)):
-                    gather = (rows // N_SHAPES == np.arange(len(v))[:, None]) * self.coefficients
-                    by_input += gather @ (by_term * other * rates[rows])
+            rates = _shape_slopes(v)
+            for rows, other in ((self.terms[:, 1], second), (self.terms[:, 2], first)):
+                gather = (rows // N_SHAPES == np.arange(len(v))[:, None]) * self.coefficients
+                by_input += gather @ (by_term * other * rates[rows])
             own = [linear_slopes(by_linear, linear, self.free), by_term * first * second]
             return by_input, np.concatenate(own, dtype=np.float32)
 
-        return e, log_scale.sum(axis=0) + np.log(np.diag(self.lower)).sum(), pullback
+        return e, log_scale.sum(axis=0) + self._log_diagonal, pullback
+
+    @cached_property
+    def _log_diagonal(self) -> float:
+        return float(np.log(np.diag(self.lower)).sum())
+
+    def _affine(self, v: Array) -> Forward:
+        """`forward` without terms. Most charts of a large mixture are so, and it takes a third of the time."""
+        e = self.lower @ v + self.offset[:, None]
+        return e, self._log_diagonal, lambda slope: (self.lower.T @ slope, linear_slopes(slope, e, self.free))
 
     def inverse(self, e: Array) -> Array:
         if not len(self.terms):

@@ -5,6 +5,7 @@ import numpy as np
 from tqpipe.arrays import Array, log_sum
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import Proposal, draw
+from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.islands import Effort, first_pieces, refit
@@ -24,6 +25,9 @@ _MORE_POINTS = 1.6
 # It also needs this misfit, by round. The second round is the first with points from refitted charts, and
 # so the best chance to gain digits.
 _WORTH_A_SEARCH = {1: 0.1, 2: 3e-4, 3: 0.1}
+# A search among this many charts takes seconds and gains no digit, so it is left out if the misfit would
+# give about this error of log Z with plain random points. Sobol points do twice as well or better.
+_MANY_CHARTS, _NO_SEARCH_BELOW = 12, 2e-3
 
 
 class _History:
@@ -82,8 +86,9 @@ class _History:
 class ChartRounds:
     """`foreseen` is the charts' misfit on the last round before they were refitted, and `misfit` after."""
 
-    def __init__(self, scout: Scout, draws: Cloud, log_mass: float, bend: bool) -> None:
-        self.scout, self.cloud, self.bend = scout, draws, bend
+    def __init__(self, scout: Scout, draws: Cloud, log_mass: float, brief: Brief) -> None:
+        self.scout, self.cloud, self.bend = scout, draws, brief.bend
+        self._good_enough = brief.afterwards * _NO_SEARCH_BELOW**2 / 2
         self.history = _History(draws, log_mass)
         self.done = self.calm = self._searched_at = 0
         self.misfit = self.foreseen = np.inf
@@ -106,6 +111,7 @@ class ChartRounds:
         scout = self.scout
         effort: Effort = "polish"
         due = self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
+        due &= len(scout.fitted.charts) <= _MANY_CHARTS or self.foreseen > self._good_enough
         if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
             effort, self._searched_at = "search" if self.bend else "affine", self.done
         before = scout.fitted

@@ -60,7 +60,7 @@ def refine_proposal(
     scout, start = Scout(fitted, log_mass, terrain, rng), terrain.spent
     if brief.scout:
         search(scout, known, calls - start, brief)
-    rounds = ChartRounds(scout, draws, log_mass, brief.bend)
+    rounds = ChartRounds(scout, draws, log_mass, brief)
     if brief.rounds:
         size = brief.batch or (brief.calls - terrain.spent) // brief.rounds
     else:

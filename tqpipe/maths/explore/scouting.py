@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from tqpipe.arrays import Array, log_sum
-from tqpipe.maths.charts.chart import Chart
+from tqpipe.arrays import Array
+from tqpipe.maths.charts.chart import Chart, Shared
 from tqpipe.maths.charts.group import Symmetry
 from tqpipe.maths.charts.layers import Unbox
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import draw
 from tqpipe.maths.explore.ascent import LONGEST_STEP, Asks, Peak, climb, measure_shape, measure_widths
+from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
 from tqpipe.maths.explore.scanning import Scan, rough_scans, sweep, towers, widths_at
 from tqpipe.maths.explore.symmetries import find_symmetries
@@ -102,6 +103,7 @@ class Scout:
         self._probes = np.empty((0, self.space.ndim))
         self._cleared: set[bytes] = set()
         self._typical = chdtri(self.space.ndim, _ATYPICAL)
+        self._extents = Extents(self.space, self._typical)
 
     def summit(self, position: Array, log_target: Array, calls: int) -> None:
         """Climb from the best point to the very top, since a sampler can stall far down a curved ridge."""
@@ -378,24 +380,29 @@ class Scout:
             if scan is not spared:
                 scan.restart(self._top.point)
 
-    def _explained(self, z: Array, height: float) -> tuple[bool, bool]:
-        """Whether the surrogate accounts for this height, and whether the point is typical of a chart."""
-        position = self.space.from_normal(z[None])
-        scores, logs = zip(*(chart.to_normal(position) for chart in self.fitted.charts), strict=True)
-        log_density = log_sum(np.ravel(logs) + self.fitted.log_weights)
-        expected = self.log_mass + log_density + self.space.log_stretch(z[None])[0]
-        with np.errstate(over="ignore", invalid="ignore"):
-            typical = any(np.sum(own**2) < self._typical for own in scores)
-        return bool(height - expected < _SURPRISE), typical
+    def _explained(self, z: Array, height: float, members: Iterable[int]) -> tuple[bool, bool]:
+        """Whether these charts account for this height, and whether the point is typical of one."""
+        position, shared, fitted = self.space.from_normal(z[None]), Shared(), self.fitted
+        log_density, typical = -np.inf, False
+        needed = height - _SURPRISE - self.log_mass - self.space.log_stretch(z[None])[0]
+        for index in members:
+            scores, own = fitted.charts[index].to_normal(position, shared)
+            log_density = np.logaddexp(log_density, own[0] + fitted.log_weights[index])
+            with np.errstate(over="ignore", invalid="ignore"):
+                typical = typical or bool(np.vdot(scores, scores) < self._typical)
+            if typical and log_density > needed:
+                break
+        return bool(log_density > needed), typical
 
     def _familiar(self, z: Array, height: float) -> bool:
-        return all(self._explained(z, height))
+        near = self._extents.near(self.fitted.charts, z)
+        return len(near) > 0 and all(self._explained(z, height, near))
 
     def _adopt(self, peak: Peak, limit: int, scanned: bool = False, foreseen: bool = False) -> bool:
         """Give a peak a chart, if it is new and heavy enough; say whether it adds noticeable mass."""
         if peak.height > self._top.height:
             self._top = peak
-        explained, nested = self._explained(peak.point, peak.height)
+        explained, nested = self._explained(peak.point, peak.height, range(len(self.fitted.charts)))
         if explained:
             return False
         crowded = bool(self.scans) and len(self.fitted.charts) > _CROWDED

@@ -99,14 +99,19 @@ class _Grower:
     ) -> None:
         self.z, self.weight, self.rng, self.sharp, self.switches = z, weight, rng, sharp, switches
         self.least = _POINTS_AN_AXIS * (z.shape[1] - len(switches)) + _POINTS
+        self._step_axes = np.array([axis for axis, own in switches.items() for _ in own], dtype=int)
+        self._steps = np.concatenate([np.empty(0), *switches.values()])
+        self._is_switch = np.isin(np.arange(z.shape[1]), list(switches))
 
-    def _steps_within(self, low: Array, high: Array) -> dict[int, Array]:
-        return {axis: own[(low[axis] < own) & (own < high[axis])] for axis, own in self.switches.items()}
+    def _steps_within(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """The axes and places of the steps inside a box."""
+        inside = (low[self._step_axes] < self._steps) & (self._steps < high[self._step_axes])
+        return self._step_axes[inside], self._steps[inside]
 
     def _idle(self, low: Array, high: Array) -> Array:
         """The switches that a box holds to one level."""
-        idle = np.zeros(len(low), dtype=bool)
-        idle[[axis for axis, steps in self._steps_within(low, high).items() if not len(steps)]] = True
+        idle = self._is_switch.copy()
+        idle[self._steps_within(low, high)[0]] = False
         return idle
 
     def split(self, node: _Node, rows: Array, depth: int, fruitless: int) -> float:
@@ -155,8 +160,9 @@ class _Grower:
 
     def _clean_cut(self, rows: Array, node: _Node) -> tuple[int, float] | None:
         """The step nearest the points that has all of them on one side."""
-        for axis, steps in self._steps_within(*node.leaf[:2]).items():
-            scores = self.z[rows, axis]
+        axes, places = self._steps_within(*node.leaf[:2])
+        for axis in dict.fromkeys(axes.tolist()):
+            scores, steps = self.z[rows, axis], places[axes == axis]
             for step in (*steps[steps <= scores.min()][-1:], *steps[steps > scores.max()][:1]):
                 return axis, float(step)
         return None
@@ -177,7 +183,7 @@ class _Grower:
         gaps, step = np.diff(z[ranks, axes[:, None]]), len(z) // _PLACES + 1
         tried = (places % step == self.rng.integers(step)) | (gaps > _GAP * gaps.sum(axis=1, keepdims=True))
         tried[:, [0, -1]] = True
-        for axis in np.flatnonzero(np.isin(live, list(self.switches))).tolist():
+        for axis in np.flatnonzero(self._is_switch[live]).tolist():
             tried[axis] = (
                 np.diff(np.searchsorted(self.switches[live[axis]], raw[ranks[axis], axis], "right")) > 0
             )

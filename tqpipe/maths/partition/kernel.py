@@ -56,10 +56,12 @@ def _log_leaf(
     scale: Array,
     prior: Array,
     tame: Array,
+    cuts: Array,
 ) -> float:
     """A leaf's log density at one point of its box, but for its scales.
 
     `prior` holds the prior's part in each axis's density, in units of its scale. `tame` is room to work in.
+    `cuts` (d, 4) keeps each axis's last walls with the masses between them, which seldom change by point.
     """
     ndim = len(z)
     wide, fitted = widening(ndim), (1 - STRAY_AXES / ndim) / math.sqrt(2 * math.pi)
@@ -74,10 +76,11 @@ def _log_leaf(
         tame[j] = z[j] if abs(score) < STRAY_SCORE * wide else mean
         of_core = of_tail = prior[j]
         if abs(score) < _NO_WALL * wide:
-            of_core += fitted * math.exp(-0.5 * score**2) / _between(start, end)
-            of_tail += (
-                fitted * math.exp(-0.5 * (score / wide) ** 2) / _between(start / wide, end / wide) / wide
-            )
+            if cuts[j, 0] != start or cuts[j, 1] != end:
+                cuts[j, 0], cuts[j, 1] = start, end
+                cuts[j, 2], cuts[j, 3] = _between(start, end), _between(start / wide, end / wide)
+            of_core += fitted * math.exp(-0.5 * score**2) / cuts[j, 2]
+            of_tail += fitted * math.exp(-0.5 * (score / wide) ** 2) / cuts[j, 3] / wide
         core, tail = core * of_core, tail * of_tail
     return math.log(core + tail + 1e-320)
 
@@ -107,7 +110,7 @@ def log_densities(
         np.empty(ndim),
         np.empty(ndim),
     )
-    stray = np.empty(scale.shape)
+    stray, cuts = np.empty(scale.shape), np.zeros((ndim, 4))
     for leaf in range(len(scale)):
         for j in range(ndim):
             stray[leaf, j] = _stray(low[leaf, j], high[leaf, j], scale[leaf, j], ndim)
@@ -126,7 +129,7 @@ def log_densities(
                 prior[j] = stray[at, j] * bell[order[element, j]]
             own = log_height[at]
             own += _log_leaf(
-                image, turns[at], low[at], high[at], offset[at], slopes[at], scale[at], prior, tame
+                image, turns[at], low[at], high[at], offset[at], slopes[at], scale[at], prior, tame, cuts
             )
             total = max(total, own) + math.log1p(math.exp(-abs(total - own)))
         logs[row] = total
@@ -233,13 +236,13 @@ def fit_leaf(
             # Walls flatten a regression by the factor that they take off the variance.
             slopes[own, k] *= stretch**2
             offset[own] -= slopes[own, k] * mean[k]
-    score, stray, prior = 0.0, np.empty(ndim), np.empty(ndim)
+    score, stray, prior, cuts = 0.0, np.empty(ndim), np.empty(ndim), np.zeros((ndim, 4))
     for j in range(ndim):
         score, stray[j] = score - math.log(scale[j]), _stray(low[j], high[j], scale[j], ndim)
     for row in range(len(z)):
         for j in range(ndim):
             prior[j] = stray[j] * math.exp(-0.5 * z[row, j] ** 2)
-        score += weight[row] * _log_leaf(z[row], order, low, high, offset, slopes, scale, prior, spread)
+        score += weight[row] * _log_leaf(z[row], order, low, high, offset, slopes, scale, prior, spread, cuts)
     return offset, slopes, scale, numbers, score
 
 
