@@ -24,6 +24,7 @@ from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.quadrature.allocation import plan_leaves, volume_shares
 from tqpipe.maths.quadrature.boxes import best_proposal
 from tqpipe.maths.trees.forest import Forest
+from tqpipe.problem.problem import Problem
 from tqpipe.stages import plan
 from tqpipe.stages.base import Context
 from tqpipe.stages.published import steps as published
@@ -69,12 +70,13 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         allowed.overtime,
         # Plain integrals are wanted to every digit, and calls that were asked for are not to be used up.
         afterwards=0 if problem.signed or not allowed.overtime else evaluator.remaining - allowed.calls,
+        pilot=allowed.pilot,
         rounds=settings.rounds,
         batch=settings.batch,
         scout=settings.scout,
         scan=not problem.signed,
         bend=tree.charts == "fitted",
-        thin=is_thinly_sampled(dataset, space.ndim) and not problem.signed,
+        thin=is_thinly_sampled(dataset, problem),
         most_leaves=1 if problem.signed or _grown_on_values(tree) else _most_leaves(tree),
         resample_above=np.inf
         if read_origin(dataset) == "annealed" or "refinement" in dataset.attrs
@@ -82,6 +84,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         earlier=dataset.attrs.get("refinement", {}),
     )
     known = (dataset["position"].values, dataset["log_target"].values)
+    end = evaluator.n_calls + allowed.calls + allowed.overtime + allowed.pilot
     refined = refine_proposal(
         read_proposal(dataset), read_draws(dataset), known, evaluator, space, context.rng, brief
     )
@@ -95,8 +98,8 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         points = evaluator.evaluate(position)
         return points.log_target, problem.directions(points.values)
 
-    if allowed.pilot:
-        proposal = best_proposal(proposal, refined.cloud, integrand, space, allowed.pilot, context.rng)
+    if (pilot := min(allowed.pilot, end - evaluator.n_calls)) > 0:
+        proposal = best_proposal(proposal, refined.cloud, integrand, space, pilot, context.rng)
     dataset = with_points(dataset, evaluator.take_record()).assign_attrs(
         refinement=refined.summary, modes=modes
     )
@@ -112,10 +115,10 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
     return with_tree(dataset, proposal, Forest.stumps(1, space.ndim), np.ones(1))
 
 
-def is_thinly_sampled(dataset: xr.Dataset, ndim: int) -> bool:
-    """Whether it falls to the climbs to find the modes. Given samples are taken at their word."""
+def is_thinly_sampled(dataset: xr.Dataset, problem: Problem) -> bool:
+    """Whether it falls to the climbs to find a posterior's modes. Given samples are taken at their word."""
     calls = dataset.attrs.get("sampler", {}).get("calls", np.inf)
-    return read_origin(dataset) != "supplied" and plan.is_thin(calls, ndim)
+    return not problem.signed and read_origin(dataset) != "supplied" and plan.is_thin(calls, problem.ndim)
 
 
 def add_batch(settings: IntegrateSettings, dataset: xr.Dataset, calls: int, context: Context) -> xr.Dataset:

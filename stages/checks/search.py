@@ -91,7 +91,7 @@ def unfinished_search(run: Run) -> str | None:
     starved = (
         search.get("climbs", 0) < FEWEST_CLIMBS and sampler.get("calls", np.inf) < FEWEST_CALLS_AN_AXIS * ndim
     )
-    unsearched = is_thinly_sampled(run.dataset, ndim) and not (search.get("searched", True) or problem.signed)
+    unsearched = is_thinly_sampled(run.dataset, problem) and not search.get("searched", True)
     if unsearched or (starved and read_origin(run.dataset) != "supplied"):
         needed = max(plan.sound_budget(ndim), 2 * run.context.evaluator.budget)
         return (

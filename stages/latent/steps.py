@@ -35,6 +35,8 @@ def explore(context: Context, calls: int | None) -> xr.Dataset | None:
     """The default Sampler's dataset, with a latent chart in it; or None where that method does not suit."""
     prior, before = context.problem.prior, context.evaluator.n_calls
     if (found := surveyed(context, calls, None)) is None:
+        # Its climb has often reached the top, which tempering in many dimensions may not.
+        context.evaluator.record_best()
         return None
     pilot = found.fit.pilot
     rows = np.flatnonzero(np.isfinite(pilot.log_whole))

@@ -91,6 +91,10 @@ class Evaluator:
         parts, self._record = self._record, []
         return Points.join(parts or [Points.empty(self.problem.ndim, self._outputs or 1)])
 
+    def record_best(self) -> None:
+        """Put the stage's best point in the record, after calls that were made without one."""
+        self._record += [self._best] if len(self._best) else []
+
     def status(self, text: str) -> None:
         """Show a few words beside the progress bar."""
         self._progress.status(text)

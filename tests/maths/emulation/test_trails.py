@@ -44,10 +44,9 @@ def test_a_climb_merges_only_where_no_valley_is_in_the_way(start, merges):
     own = surface(lambda x: np.logaddexp(bell(x, 2, 0.5), bell(x, -2, 0.5) - 3), {"a": stats.norm(0, 1)})
     point = Peak.at(np.array([start]), own(np.array([[start]]))[0], own.prior)
     trail = Trail(earlier=[[1.6, own(np.array([[1.6]]))[0]]])
-    assert own.run([trail.merges(own, point)]) == [False]  # It has made no step of its own yet.
-    for _ in range(trails.OWN_STEPS):
-        trail.mark(point)
-    assert own.run([trail.merges(own, point)]) == [merges]
+    ends = [own.run([trail.ending(own, point)])[0] for _ in range(trails.OWN_STEPS)]
+    assert not any(ends[:-1])
+    assert bool(ends[-1] and ends[-1].merged) == merges
 
 
 def test_merging_saves_calls_on_a_ridge(monkeypatch):

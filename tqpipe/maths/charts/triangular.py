@@ -116,7 +116,7 @@ class Triangular:
         return float(np.log(np.diag(self.lower)).sum())
 
     def _affine(self, v: Array) -> Forward:
-        """`forward` without terms. Most charts of a large mixture are so, and it takes a third of the time."""
+        """`forward` without terms. Most charts of a large mixture are so, and this is much quicker."""
         e = self.lower @ v + self.offset[:, None]
         return e, self._log_diagonal, lambda slope: (self.lower.T @ slope, linear_slopes(slope, e, self.free))
 

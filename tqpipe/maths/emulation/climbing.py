@@ -35,11 +35,11 @@ def climb(surface: Surface, start: Peak, trail: Trail, strict: bool = True) -> A
     """Climb until the top, known ground or the last call. A `strict` climb restarts where it stalls."""
     peak = yield from _ascend(surface, start, trail, _TINY_GAIN if strict else _SMALL_GAIN)
     for _ in range(_RESTARTS if strict else 0):
-        if not peak.arrived or trail.is_known(peak):
+        if not peak.arrived or trail.in_funnel or trail.is_known(peak):
             break
         stalled = yield from with_widths(surface, peak)
         peak = yield from _ascend(surface, stalled, trail, _TINY_GAIN)
-        if peak.height < stalled.height + _SMALL_GAIN:
+        if peak.height < stalled.height + _SMALL_GAIN and not trail.in_funnel:
             return replace(peak, axes=stalled.axes)
     return peak
 
@@ -64,9 +64,8 @@ def _ascend(surface: Surface, start: Peak, trail: Trail, small: float) -> Asks[P
             axes = axes if gain else (1 / STRIDE) * axes
             peak = Peak(peak.frame, peak.z + step, peak.height + gain, axes)
             old_slope, steps, stalls = slope, steps + 1, stalls + 1 if gain < small else 0
-            trail.mark(peak)
-            if not trail.familiar(peak) and (yield from trail.merges(surface, peak)):
-                return replace(peak, arrived=True, merged=True)
+            if end := (yield from trail.ending(surface, peak)):
+                return end
     except OutOfCalls:
         return peak
     except np.linalg.LinAlgError:  # The axes collapse in a bottomless funnel.

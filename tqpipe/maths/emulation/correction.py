@@ -50,6 +50,8 @@ def corrected_batch(
     # The density is that of the counts as rounded, so that every point stands for one over it.
     log_source = log_sum(mixture.log_chart_densities(position) + np.log(_SCRAMBLES * counts)[:, None], axis=0)
     usable = space.contains(position) & (log_source > -np.inf)
+    control = _over_source(emulator, position, log_source)
+    excess = np.bincount(scramble, control) - 1 / _SCRAMBLES
     chart, scramble, position, log_source = (own[usable] for own in (chart, scramble, position, log_source))
     mean, deviation = emulator.predict(position)
     # The charts follow the emulator, so mass at a few draws of the pool is likely invented, and is cut off.
@@ -58,6 +60,9 @@ def corrected_batch(
     )
     log_scale = float(log_sum(mean - log_source))
     emulated = np.exp(mean - log_source - log_scale)
+    # The charts' own density integrates to one, and so is a control variate for the pool.
+    slope = np.clip(np.cov(emulated, control[usable])[0, 1] / (control[usable].var() + 1e-300), 0.0, 1.0)
+    pool = np.bincount(scramble, emulated, _SCRAMBLES) - slope * excess
     doubt = emulated * np.expm1(np.minimum(deviation, _MOST_DOUBT))
     chance = _SHARES @ [emulated, doubt / doubt.sum(), np.full(len(doubt), 1 / len(doubt))]
 
@@ -71,14 +76,14 @@ def corrected_batch(
     true, scale = np.exp(log_weight - log_unit), np.exp(log_scale - log_unit)
     terms, value = true - scale * emulated[rows] * np.exp(-sampled), float(true.sum())
     missed = 0.0
-    if terms.std() < true.std() and scale + terms.sum() > value / 2:
-        value = scale + float(terms.sum())
+    if terms.std() < true.std() and scale * pool.sum() + terms.sum() > value / 2:
+        value = scale * float(pool.sum()) + float(terms.sum())
     else:  # The emulator is no guide, and plain importance sampling does better.
         log_unit, value, scale = float(log_sum(log_weight)), 1.0, 1.0
         terms = true = normalised(log_weight) if log_unit > -np.inf else true
         # Fresh points that all miss the mass cannot tell by how much; the emulator can.
         missed = max(log_scale - log_unit, 0.0) / effective_size(true) if true.any() else 0.0
-    pool_error = scale * np.sqrt(_SCRAMBLES) * np.bincount(scramble, emulated, _SCRAMBLES).std(ddof=1)
+    pool_error = scale * np.sqrt(_SCRAMBLES) * pool.std(ddof=1)
     misfit = float(true @ np.minimum(np.abs(np.maximum(values, -1e300) - mean[rows]), 1.0) / value)
     error = np.linalg.norm(
         [_scatter(terms), pool_error, value * min(_UNSEEN * misfit, 1.0) / len(rows), missed]
@@ -92,6 +97,14 @@ def corrected_batch(
         None,
         log_weight,
         emulator.fitted.log_density(position[rows]),
+    )
+
+
+def _over_source(emulator: Emulator, position: Array, log_source: Array) -> Array:
+    """The fitted density over the pool's, also at draws that left the prior. One that overflowed has none."""
+    held = log_source > -np.inf
+    return np.exp(
+        np.where(held, emulator.fitted.log_density(position), -np.inf) - np.where(held, log_source, 0.0)
     )
 
 

@@ -17,7 +17,7 @@ from tqpipe.problem.space import LOG_ROOT_TWO_PI, Space
 _FIRST_WIDTH = 0.03
 # A mode is narrow along an axis if its width is under this share of the prior's, and it stands that many
 # widths clear of the bounds.
-_NARROW, _CLEAR = 0.3, 5.0
+_NARROW, _CLEAR = 0.3, 4.0
 # Gains below this are rounding, so that a constant added to the heights does not change the path.
 ROUNDING = 1e-6
 # A width is settled when the height falls by this much along it. For a normal it falls by a half.

@@ -52,6 +52,7 @@ _COLD_DRAWS, _PROBES = 35, 80
 _PROBE_CLIMBS, _PROBING_SHARE = 2, 0.75
 # A climb is begun only with calls for this many steps, each with a line search of about this many calls.
 _FEWEST_STEPS, _LINE_CALLS = 5, 3
+_FUNNEL = "a funnel, whose top holds little mass"
 
 
 @dataclass
@@ -80,6 +81,11 @@ class Survey:
         return self.climbs >= ENOUGH_CLIMBS and self.transected and self.cooled
 
     @property
+    def wary(self) -> bool:
+        """Only the first climb watches for a funnel; not in a broad posterior, which relies on no top."""
+        return not (self.climbs or self.broad)
+
+    @property
     def roughness(self) -> list[str]:
         """Every sign, in words."""
         peaks = len(self.modes) + len(self.minor)
@@ -92,6 +98,10 @@ class Survey:
         top = self.modes[0]
         prior = replace(top, z=np.zeros(len(top.z)), axes=np.eye(len(top.z)))
         return [prior] if self.broad and len(self.modes) == 1 else [mode.unbent() for mode in self.modes]
+
+    def note(self, trail: Trail) -> None:
+        self.trails += trail.rows
+        self.signs += [_FUNNEL] if trail.in_funnel else []
 
     def shortfall(self, position: Array, log_target: Array) -> float:
         """How far log Z may be off for an unfinished climb, given the run's points in their order.
@@ -189,7 +199,9 @@ def carry_on(survey: Survey, surface: Surface, overtime: int, rng: np.random.Gen
     If the highest climb is then unfinished or unmeasured, it may have `overtime` more calls.
     """
     _finish(survey, surface)
-    _search(survey, surface, rng)
+    # Every climb would go down the same neck, so the calls are better spent on the emulator.
+    if _FUNNEL not in survey.signs:
+        _search(survey, surface, rng)
     surface.limit += overtime
     _finish(survey, surface)
 
@@ -199,7 +211,9 @@ def _finish(survey: Survey, surface: Surface) -> None:
     for peak in [peak for peak in survey.modes if not peak.measured]:
         survey.modes = [other for other in survey.modes if other is not peak]
         if not peak.arrived:
-            [peak] = surface.run([climb(surface, peak, Trail(steps=survey.trails), survey.confirmed)])
+            trail = Trail(wary=survey.wary)
+            [peak] = surface.run([climb(surface, peak, trail, survey.confirmed)])
+            survey.note(trail)
             survey.climbs += peak.arrived
         if not any(_belongs(peak, other) for other in survey.modes):
             _adopt(survey, surface, peak)
@@ -246,7 +260,7 @@ def _climb_from(survey: Survey, surface: Surface, starts: list[Peak], like: Peak
         return any(_belongs(point, peak) for peak in (*survey.modes, *survey.minor))
 
     strict = bool(survey.modes)
-    trails = [Trail(familiar, survey.trails) for _ in starts]
+    trails = [Trail(familiar, survey.trails, wary=survey.wary) for _ in starts]
     ends = surface.run(
         [
             climb_like(surface, start, like, trail) if like else climb(surface, start, trail, strict)
@@ -259,7 +273,7 @@ def _climb_from(survey: Survey, surface: Surface, starts: list[Peak], like: Peak
         if end.arrived or not survey.modes or end.height > survey.modes[0].height:
             if not trail.is_known(end):
                 _adopt(survey, surface, end)
-            survey.trails += trail.steps
+            survey.note(trail)
     return sum(end.arrived for end in ends)
 
 
@@ -268,7 +282,8 @@ def _confirm(survey: Survey, surface: Surface) -> None:
     if survey.confirmed:
         return
     hasty = survey.modes[0]
-    [end] = surface.run([climb(surface, hasty, Trail(steps=survey.trails))])
+    [end] = surface.run([climb(surface, hasty, trail := Trail())])
+    survey.note(trail)
     survey.confirmed = end.arrived
     if end.height > hasty.height + _SPIKE:
         del survey.modes[0]
@@ -296,7 +311,11 @@ def _adopt(survey: Survey, surface: Surface, peak: Peak) -> None:
         return
     # The climb's own widths are rough, so a peak is ruled out unmeasured only if it is far lower.
     high = not survey.modes or peak.height > survey.modes[0].height + _LOG_NEGLIGIBLE - prior.ndim
-    if peak.arrived and (high or peak.log_mass > survey.modes[0].log_mass + _LOG_NEGLIGIBLE):
+    if (
+        peak.arrived
+        and not peak.measured
+        and (high or peak.log_mass > survey.modes[0].log_mass + _LOG_NEGLIGIBLE)
+    ):
         [peak] = surface.run([measured(surface, peak, correlations=high)])
     peaks = [peak.sound(), *(old for old in survey.modes if not _belongs(old, peak))]
     peaks.sort(key=lambda own: -own.log_mass)

@@ -5,11 +5,12 @@ This is the idea of multi-level single linkage (Rinnooy Kan and Timmer 1987), wi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from tqpipe.arrays import Array
+from tqpipe.maths.emulation.funnels import bulk_behind
 from tqpipe.maths.emulation.peak import Peak, rises
 from tqpipe.maths.emulation.surface import Asks, Surface, log_stretch
 
@@ -26,20 +27,34 @@ _SADDLE = 0.1
 class Trail:
     """One climb's view: whether a point is on a known peak's slopes, and the `earlier` climbs' steps.
 
-    Those are rows of a position followed by its log target. This climb's go into `steps`.
+    Those are rows of a position followed by its log target. This climb's go into `steps`. A `wary` one
+    watches for a funnel, and ends in its bulk if it finds one.
     """
 
     familiar: Callable[[Peak], bool] = lambda _: False
     earlier: list[list[float]] = field(default_factory=list)
-    steps: list[list[float]] = field(default_factory=list)
+    wary: bool = False
+    steps: list[Peak] = field(default_factory=list)
+    in_funnel: bool = False
+
+    @property
+    def rows(self) -> list[list[float]]:
+        return [[*step.position.tolist(), step.log_target] for step in self.steps]
 
     def is_known(self, end: Peak) -> bool:
         return end.merged or self.familiar(end)
 
-    def mark(self, point: Peak) -> None:
-        self.steps.append([*point.position.tolist(), point.log_target])
+    def ending(self, surface: Surface, point: Peak) -> Asks[Peak | None]:
+        """Note a step, and return the climb's end if it need go no further."""
+        self.steps.append(point)
+        if self.wary and (bulk := (yield from bulk_behind(surface, self.steps))):
+            self.in_funnel = True
+            return replace(bulk, arrived=True, measured=True)
+        if not self.familiar(point) and (yield from self._merges(surface, point)):
+            return replace(point, arrived=True, merged=True)
+        return None
 
-    def merges(self, surface: Surface, point: Peak) -> Asks[bool]:
+    def _merges(self, surface: Surface, point: Peak) -> Asks[bool]:
         """Whether no valley parts the point from the nearest higher step of an earlier climb."""
         if len(self.steps) < OWN_STEPS or not self.earlier:
             return False

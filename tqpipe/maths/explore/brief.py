@@ -14,12 +14,14 @@ class Brief:
     `afterwards` is what the estimate will have if all of `calls` are spent; with none, spare calls go to it.
     If the charts' misfit at the draws exceeds `resample_above`, the draws are first tempered onwards.
     A `thin` sampler had too few calls to be trusted with finding the modes.
+    `pilot` calls are kept for a choice among single charts, which a search for copies may take instead.
     `earlier` is the summary of a refinement that this one carries on.
     """
 
     calls: int
     overtime: int = 0
     afterwards: int = 0
+    pilot: int = 0
     rounds: int | None = None
     batch: int | None = None
     scout: bool = True

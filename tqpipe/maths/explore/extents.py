@@ -8,7 +8,7 @@ from tqpipe.problem.space import Space
 
 # A box holds this many points of the set's rim, and is then widened by this share on each side.
 _RIM_POINTS, _MARGIN = 256, 0.5
-# Random points of a rim fall short of its extremes in more dimensions than this, so there every chart is asked.
+# In more dimensions than this, random points fall far short of a rim's extremes, so every chart is asked.
 _MOST_AXES = 16
 
 

@@ -14,7 +14,7 @@ from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.partition.adaptive import CAPPED
 from tqpipe.maths.partition.rounds import Grown
-from tqpipe.maths.quadrature.batch import FRINGE_POINTS
+from tqpipe.maths.quadrature.batch import fringe_share
 from tqpipe.maths.stats.weights import effective_size
 
 # The modes are told apart on this many points at most.
@@ -103,7 +103,7 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
 def _fringe_share(cloud: Cloud) -> float:
     """The mass that trees grown on these points may never have seen. The heaviest few do not set it."""
     weight = np.minimum(cloud.weight, np.sort(cloud.weight)[-CAPPED:][0])
-    return min(FRINGE_POINTS / max(effective_size(weight), 1.0), 1.0)
+    return fringe_share(effective_size(weight))
 
 
 def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool, shares: Array) -> dict[str, Any]:
@@ -111,8 +111,7 @@ def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool, shares: Ar
     rough_axes = [axis for scan in scans for axis in scan.axes]
     moving = filter(scout.moves_mass, scout.symmetries)
     left_out = not all(map(tree.group.holds, moving)) if tree else uncharted
-    # The chance that a scan missed a peak as heavy as all that it found.
-    unseen = sum(np.exp(-scan.coverage) for scan in scans)
+    unseen = sum(scan.missed for scan in scans)
     if scans:
         unseen += _UNMET_LIGHT * shares[shares < _LIGHT_SHARE].sum()
     if tree and len(scans) > 1:

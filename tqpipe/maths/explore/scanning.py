@@ -23,6 +23,7 @@ from tqpipe.problem.space import open_unit
 _TEST_POINTS, _ROUGH_PEAKS, _PROMINENCE = 28, 3, 0.02
 # Cells are counted in so many bands of an axis, from so many pairs of points in each, this far apart.
 _BANDS, _PAIRS, _APART = 8, 10, 1e-5
+_BAND_EDGES = np.linspace(0, 1, _BANDS + 1)
 # If over this share of the pairs are level, the axis is a staircase, and further pairs lie that far apart.
 _MOSTLY_LEVEL, _APART_IF_STEPPED = 0.9, 0.005
 # A band's count is good to about this factor.
@@ -81,6 +82,16 @@ class Scan:
         return float(max(self.points / self.n_cells, self.recaptures))
 
     @property
+    def missed(self) -> float:
+        """The chance of having missed a peak as heavy as all that were found."""
+        return float(np.exp(-self.coverage))
+
+    @property
+    def _edges(self) -> Array:
+        """The cells before each edge of the bands."""
+        return np.cumsum(np.pad(self.cells, ((0, 0), (1, 0))), axis=1)
+
+    @property
     def complete(self) -> bool:
         return self.coverage >= AMPLE_COVERAGE and self.points >= _FEWEST_POINTS
 
@@ -93,14 +104,15 @@ class Scan:
 
     def cell_of(self, z: Array) -> Array:
         """A point's place along each of the axes, counted in cells."""
-        edges, bands = np.cumsum(np.pad(self.cells, ((0, 0), (1, 0))), axis=1), np.linspace(0, 1, _BANDS + 1)
-        return np.array([np.interp(u, bands, own) for u, own in zip(ndtr(z[self.axes]), edges, strict=True)])
+        return np.array(
+            [np.interp(u, _BAND_EDGES, own) for u, own in zip(ndtr(z[self.axes]), self._edges, strict=True)]
+        )
 
     def scores(self, even: Array) -> tuple[Array, Array]:
         """Normal scores for points of the unit cube that are spread evenly by cell, and a cell's width."""
-        edges = np.cumsum(np.pad(self.cells, ((0, 0), (1, 0))), axis=1)
-        bands = np.linspace(0, 1, _BANDS + 1)
-        u = np.column_stack([np.interp(c * e[-1], e, bands) for c, e in zip(even.T, edges, strict=True)])
+        u = np.column_stack(
+            [np.interp(c * e[-1], e, _BAND_EDGES) for c, e in zip(even.T, self._edges, strict=True)]
+        )
         band = np.minimum(u * _BANDS, _BANDS - 1).astype(int)
         z = ndtri(open_unit(u))
         width = np.sqrt(2 * np.pi) * np.exp(z**2 / 2) / _BANDS / self.cells[np.arange(len(self.axes)), band]
@@ -198,10 +210,8 @@ def _count_peaks(values: Array) -> int:
 def _cells(terrain: Terrain, base: Array, axis: int, rng: np.random.Generator) -> Array:
     u = _strata(_BANDS * _PAIRS, rng) * (1 - _APART_IF_STEPPED)
 
-    def at(shift: float) -> Array:
-        return _along(terrain, base, [axis], (u + shift)[:, None]).reshape(_BANDS, _PAIRS)
-
-    here, near = at(0.0), at(_APART)
+    # One batch gives the points of zero likelihood one floor, and so no false slope.
+    here, near = _along(terrain, base, [axis], np.r_[u, u + _APART][:, None]).reshape(2, _BANDS, _PAIRS)
     # A mean size, not a mean square, so that one step or one tall peak does not set the count.
     slope = np.sort(np.abs(near - here), axis=1)[:, :-1].mean(axis=1) / _APART
     swing = np.sort(np.abs(here - np.median(here, axis=1, keepdims=True)), axis=1)[:, :-1].mean(axis=1)
@@ -210,7 +220,9 @@ def _cells(terrain: Terrain, base: Array, axis: int, rng: np.random.Generator) -
     if np.mean(level(here, near)) > _MOSTLY_LEVEL:
         # A staircase has no slope. Like a random walk, it forgets its value as its squared steps add up.
         variance = np.maximum(here.var(axis=1), here.var() / 2) + 1e-12
-        rate = np.mean((at(_APART_IF_STEPPED) - here) ** 2, axis=1) / (2 * variance * _APART_IF_STEPPED)
+        far = _along(terrain, base, [axis], (u + _APART_IF_STEPPED)[:, None]).reshape(_BANDS, _PAIRS)
+        steps = np.maximum(far, here.min()) - np.maximum(here, far.min())
+        rate = np.mean(steps**2, axis=1) / (2 * variance * _APART_IF_STEPPED)
     return evened(np.maximum(rate / _BANDS, 1.0))
 
 
@@ -258,12 +270,13 @@ def sweep(terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.rando
 
 def _distinct(scan: Scan, field: list[Peak]) -> list[Peak]:
     """Without climbs that have joined a higher one or an earlier summit, and would crowd out new peaks."""
-    kept: list[Peak] = []
+    kept, taken = [], [(own.height, scan.cell_of(own.point)) for own in scan.summits]
     for peak in field:
         cell = scan.cell_of(peak.point)
-        higher = [own for own in (*kept, *scan.summits) if own.height > peak.height - _PROMINENCE]
-        if not any(np.abs(scan.cell_of(own.point) - cell).max() < _NEAR_CELLS for own in higher):
+        higher = [place for height, place in taken if height > peak.height - _PROMINENCE]
+        if not any(np.abs(place - cell).max() < _NEAR_CELLS for place in higher):
             kept.append(peak)
+            taken.append((peak.height, cell))
     return kept
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from tqpipe.arrays import Array
+from tqpipe.arrays import Array, log_sum
 from tqpipe.maths.charts.chart import Chart, Shared
 from tqpipe.maths.charts.group import Symmetry
 from tqpipe.maths.charts.layers import Unbox
@@ -120,8 +120,7 @@ class Scout:
                 break
             # After so long a way up, the climb's sense of scale is stale.
             axes = np.diag(widths_at(self.terrain, peak, limit, np.linalg.norm(peak.axes, axis=1)))
-        if peak is not self._top:
-            self._adopt(peak, limit)
+        self._adopt(peak, limit)
 
     def survey(self, calls: int, rough: bool) -> list[tuple[Array, Array]]:
         """Find the symmetries, and the `rough` axes too. The points tried are returned, as leads."""
@@ -310,16 +309,17 @@ class Scout:
     def hidden_twins(self) -> float:
         """The share of places where a narrower twin of the sharpest mode, if injected, shows at no probe.
 
-        It is narrower by as much as the modes' widths typically differ.
+        It is narrower by as much as the modes' widths typically differ. Where they hardly do, its basin is
+        like theirs, and the climbs from the prior would have met it.
         """
         ndim, noticeable = self.space.ndim, np.flatnonzero(self.fitted.log_weights > _LOG_NOTICEABLE)
-        z = [
-            self.space.to_normal(
-                draw(self.fitted.subset(np.array([own])), self._count(_WIDTH_DRAWS), ndim, self.rng)
-            )
+        drawn = [
+            draw(self.fitted.subset(np.array([own])), self._count(_WIDTH_DRAWS), ndim, self.rng)
             for own in noticeable
         ]
-        log_widths = np.array([np.linalg.slogdet(np.atleast_2d(np.cov(own.T)))[1] for own in z]) / (2 * ndim)
+        log_volumes = np.array([_log_volume(own) for own in drawn])
+        basin = np.exp(log_volumes.min() - log_volumes.std() - log_sum(log_volumes)) / 2
+        log_widths = np.array([_log_volume(self.space.to_normal(own)) for own in drawn]) / ndim
         log_width = log_widths.min() - log_widths.std()
         probes = self.space.to_normal(self._probes)
         cover = self.fitted.log_density(self._probes) + self.space.log_stretch(probes)
@@ -328,7 +328,8 @@ class Scout:
         heights = (
             top - 0.5 * np.sum((probes - place) ** 2, axis=1) / np.exp(2 * log_width) for place in places
         )
-        return float(np.mean([not np.any(height > cover + _SURPRISE) for height in heights]))
+        unseen = np.mean([not np.any(height > cover + _SURPRISE) for height in heights])
+        return float(min(unseen, (1 - basin) ** self.arrivals))
 
     def moves_mass(self, symmetry: Symmetry) -> bool:
         """Whether the symmetry takes the heaviest chart's centre out of that chart."""
@@ -462,6 +463,10 @@ class Scout:
         return position[self.space.contains(position)]
 
 
+def _log_volume(points: Array) -> float:
+    return float(np.linalg.slogdet(np.atleast_2d(np.cov(points.T)))[1] / 2)
+
+
 class _Leads:
     """Evaluated points to climb from, ranked in several ways that take turns."""
 
@@ -481,7 +486,14 @@ class _Leads:
         rows = np.flatnonzero(log_target > -np.inf)
         if len(rows) > 2 * _LEADS:
             surprise = self.scout.surprise(position[rows], log_target[rows])
-            rankings = (surprise, surprise + log_target[rows], surprise / self._depth(log_target[rows]))
+            # Where a chart has a wall, huge surprises beyond it would crowd out a high peak that it blurs.
+            highest = np.where(surprise > _SURPRISE, log_target[rows], -np.inf)
+            rankings = (
+                surprise,
+                surprise + log_target[rows],
+                surprise / self._depth(log_target[rows]),
+                highest,
+            )
             rows = rows[np.unique([np.argsort(-score)[:_LEADS] for score in rankings])]
         self.position = np.concatenate([self.position, position[rows]])
         self.log_target = np.concatenate([self.log_target, log_target[rows]])

@@ -96,9 +96,9 @@ def search_again(
         scout.explore(position, values, min(spare, size // 2), spare // 2, probe=0)
     limit = brief.calls + brief.overtime - 2 * size
     scout.scan(0, limit - scout.terrain.spent, SOUND_COVERAGE)
-    while not scout.scans and not brief.rounds and brief.overtime:
+    while not scout.scans and not brief.rounds and (brief.overtime or brief.pilot):
         doubt = unseen_copies(island_shares(scout.fitted, rounds.cloud), scout.arrivals)
-        if doubt < _SOUND_UNSEEN_COPIES or not scout.climb_from_prior(limit):
+        if doubt < _SOUND_UNSEEN_COPIES or not scout.climb_from_prior(limit + brief.pilot):
             break
     return brief
 
@@ -108,7 +108,7 @@ def _scan_further(rounds: ChartRounds, brief: Brief, calls: int) -> int:
 
     Returns the number borrowed.
     """
-    unseen = min(sum(np.exp(-scan.coverage) for scan in rounds.scout.scans), _MOST_UNSEEN)
+    unseen = min(sum(scan.missed for scan in rounds.scout.scans), _MOST_UNSEEN)
     lent = _unneeded(rounds, brief, unseen / 2) // 2
     rounds.scout.scan(calls + lent, calls + lent, SOUND_COVERAGE)
     return lent

@@ -30,7 +30,7 @@ _CLEAR_GAIN = 0.6
 _HEAVY_SHAPE, _HEAVIEST_SHAPE = 0.5, 0.9
 # Starved runs with trees came out low by up to twice the mass of this many effective points. Their hot trees
 # and strays end a tail sooner than charts do.
-FRINGE_POINTS, _HEAVIEST_TREE_SHAPE = 60, 0.8
+_FRINGE_POINTS, _HEAVIEST_TREE_SHAPE = 60, 0.8
 
 # Positions to the log magnitude (n,) of the integrand, and its values (n, outputs) over that magnitude.
 Integrand = Callable[[Array], tuple[Array, Array]]
@@ -161,10 +161,14 @@ def _beyond_largest(weight: Array, heaviest_shape: float = _HEAVIEST_SHAPE) -> f
     return float((weight.max() - weight.mean()) * shape / (1 - shape)) if shape > _HEAVY_SHAPE else 0.0
 
 
-def _thinly_covered(weight: Array) -> float:
+def fringe_share(effective_points: float) -> float:
     """The mass that trees may have left out: with fewer effective points, more fringes go unvisited."""
+    return _FRINGE_POINTS / max(effective_points, _FRINGE_POINTS)
+
+
+def _thinly_covered(weight: Array) -> float:
     size = max(effective_size(weight), 1.0)
-    fringes = min(FRINGE_POINTS / size, 1.0) * (1 - size / len(weight)) ** 2
+    fringes = fringe_share(size) * (1 - size / len(weight)) ** 2
     return float(np.hypot(fringes, _beyond_largest(weight, _HEAVIEST_TREE_SHAPE)))
 
 
