@@ -100,10 +100,17 @@ class ShortPlan:
     left: int
     ndim: int
 
-    def search(self, promised: int) -> tuple[int, int]:
+    @property
+    def _could_pass(self) -> bool:
+        return self.spent + self.left >= _SEARCH_BUDGETS[2] * (self.ndim + 2)
+
+    def search(self, promised: int, broad: bool = False) -> tuple[int, int]:
         """Calls for the search, and more to finish the highest climb. Learning is `promised` some."""
         budget, coefficients = self.spent + self.left, (self.ndim + 1) * (self.ndim + 2) // 2
         share = np.interp(budget / (self.ndim + 2), _SEARCH_BUDGETS, _SEARCH_SHARES)
+        if broad and not self._could_pass:
+            # Prior draws have searched a broad posterior already, and it is the hardest to emulate.
+            share = _SEARCH_SHARES[0]
         kept = max(int((1 - share) * budget), min(_CALLS_A_COEFFICIENT * coefficients, 2 * budget // 3))
         most = (
             self.left - REPEATED_CALLS - FEWEST_FRESH_CALLS if self.asked is None else self.asked
@@ -119,8 +126,7 @@ class ShortPlan:
         rest = max(self.left - searched - REPEATED_CALLS - FEWEST_FRESH_CALLS, 0)
         calls = min(int(_LEARNING_SHARE * rest), _MOST_LEARNING * (self.ndim + 2))
         # A run that could be reliable keeps enough fresh points to be so.
-        could_pass = self.spent + self.left >= _SEARCH_BUDGETS[2] * (self.ndim + 2)
-        return min(calls, max(rest - _EMULATED_PILOT_CALLS, calls // 2)) if could_pass else calls
+        return min(calls, max(rest - _EMULATED_PILOT_CALLS, calls // 2)) if self._could_pass else calls
 
 
 def searched_budget(ndim: int) -> int:

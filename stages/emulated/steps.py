@@ -61,7 +61,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
     peaks = survey.to_json()["modes"]
     if settings.scout:
         context.progress("searching for other peaks")
-        surface.limit, overtime = allowed.search(in_rounds)
+        surface.limit, overtime = allowed.search(in_rounds, survey.broad)
         carry_on(survey, surface, overtime, context.rng)
     search = survey.to_json()
     if search["modes"] == peaks:
