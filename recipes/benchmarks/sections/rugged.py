@@ -32,7 +32,7 @@ BUDGETS = (3_000, 12_500, DEFAULT, AMPLE)
 PEERS = ("dynesty-capped", "nautilus-capped")
 NO_TREE = "tqpipe-charts-only"
 # Seeds below this were seen while the method was developed.
-FIRST_SEED = 400
+FIRST_SEED = 500
 # The peers are slow, and ran on this one seed.
 PEER_SEED = 100
 
