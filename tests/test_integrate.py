@@ -24,6 +24,11 @@ def test_families(family):
     assert integral.n_calls <= 8000
 
 
+def test_equal_peaks_in_ten_dimensions_are_all_found_and_not_flagged():
+    known = genz.make("diagonal peaks", 10, np.random.default_rng(0))
+    assert_right(tq.integrate(known.function, [(0, 1)] * 10, seed=0, vectorized=True), known.value, 0.001)
+
+
 def test_infinite_limits_and_a_vector_of_signed_values():
     def moments(x):
         return np.exp(-x[0] - x[1] ** 2 / 2) * np.array([1, -(x[0] ** 2), x[1]])

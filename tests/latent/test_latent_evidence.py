@@ -162,6 +162,15 @@ def test_small_dense_models_keep_the_search_for_modes():
     )
 
 
+def test_the_best_point_of_a_declined_survey_is_kept(monkeypatch):
+    def declined(context, *_):
+        context.evaluator(context.problem.prior.to_position(np.full((1, 4), 2.0)), record=False)
+
+    monkeypatch.setattr("tqpipe.stages.latent.steps.surveyed", declined)
+    problem = tq.Problem(lambda x: -1e4 * np.sum((x - 2) ** 2), dict.fromkeys("abcd", (-8, 8)))
+    assert first_stage(problem, 3000).dataset["log_likelihood"].max() == 0
+
+
 def test_too_many_parameters_are_refused_at_once():
     calls = []
 

@@ -97,6 +97,15 @@ def test_fresh_points_remove_the_bias_of_a_wrong_emulator(monkeypatch):
     assert np.mean(np.abs(values - 1) < 2 * errors) > 0.85
 
 
+def test_an_exact_emulator_loses_little_to_the_defensive_parts_of_its_pool():
+    own, rng = conjugate(), np.random.default_rng(0)
+    emulator = Emulator.of_peaks(own.prior, [top_of(own)], *own.known)
+    batches = [correction.corrected_batch(emulator, own, 60, rng) for _ in range(4)]
+    errors = [batch.log_scale + np.log(batch.value[0]) - LOG_Z for batch in batches]
+    # Without the control variate the scatter is 6e-4.
+    assert np.sqrt(np.mean(np.square(errors))) < 2e-4
+
+
 def bell(x, centre=0.0, width=1.0):
     return stats.norm.logpdf(x, centre, width).sum(axis=1)
 

@@ -7,7 +7,7 @@ from tqpipe.maths.charts.group import Group
 from tqpipe.maths.explore.ascent import Peak, climb
 from tqpipe.maths.explore.modes import Modes
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
-from tqpipe.maths.explore.scanning import evened, rough_scans, sweep, towers
+from tqpipe.maths.explore.scanning import _cells, evened, rough_scans, sweep, towers
 from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.problem.space import Space
@@ -152,3 +152,10 @@ def test_the_cells_of_a_staircase_are_counted():
     terrain, at = terrain_of(lambda u: heights[(60 * u[:, 0]).astype(int)], 1)
     counts = [rough_scans(terrain, at(0.5), 1000, np.random.default_rng(k))[0][0].n_cells for k in range(9)]
     assert 40 < np.median(counts) < 90
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ground_of_zero_likelihood_adds_no_cells(seed):
+    terrain, at = terrain_of(lambda u: np.where(u[:, 0] < 0.5, periodogram(u[:, 0]), -np.inf), 1)
+    cells = _cells(terrain, at(0.3)[0], 0, np.random.default_rng(seed))
+    assert cells[-2:].sum() < cells[:2].sum() / 4
