@@ -107,7 +107,7 @@ class ShortPlan:
     def search(self, promised: int, broad: bool = False) -> tuple[int, int]:
         """Calls for the search, and more to finish the highest climb. Learning is `promised` some."""
         budget, coefficients = self.spent + self.left, (self.ndim + 1) * (self.ndim + 2) // 2
-        share = np.interp(budget / (self.ndim + 2), _SEARCH_BUDGETS, _SEARCH_SHARES)
+        share = float(np.interp(budget / (self.ndim + 2), _SEARCH_BUDGETS, _SEARCH_SHARES))
         if broad and not self._could_pass:
             # Prior draws have searched a broad posterior already, and it is the hardest to emulate.
             share = _SEARCH_SHARES[0]

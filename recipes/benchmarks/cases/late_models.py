@@ -1,4 +1,4 @@
-"""Few-call models that were written after the method was fixed."""
+"""Few-call models that were held out while the method was developed."""
 
 import numpy as np
 from scipy import special, stats

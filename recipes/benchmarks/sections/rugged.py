@@ -35,6 +35,8 @@ NO_TREE = "tqpipe-charts-only"
 FIRST_SEED = 500
 # The peers are slow, and ran on this one seed.
 PEER_SEED = 100
+# Where dynesty took less than this, the ratio of times is close, so it is timed on all our seeds too.
+QUICK_SECONDS = 20
 
 
 def planet_budget(name: str) -> int:
@@ -48,8 +50,10 @@ def runs(plan: Plan) -> list[Run]:
             Run(name, method, "nothing", budget, seed) for name, budget, seed in product(names, budgets, own)
         ]
 
+    first = select(plan.rows, method=PEERS[0], seed=PEER_SEED)
     return [
         *grid(FAMILIES, "tqpipe", BUDGETS, 10),
+        *grid(list(first["case"][first["cpu"] < QUICK_SECONDS]), PEERS[0], (0,), 10),
         *grid(FAMILIES, NO_TREE, (DEFAULT,), 2),
         *(Run(name, peer, "nothing", 0, PEER_SEED) for peer in PEERS for name in FAMILIES),
         *(Run(name, "tqpipe", "nothing", AMPLE, PEER_SEED) for name in FAMILIES),
@@ -93,10 +97,10 @@ def page(rows: Rows) -> Page:
         "Rugged posteriors",
         [
             "`tq.evidence(problem, budget)`, with no hints. Each seed is a fresh data set with its exact log "
-            "Z and its parameters shuffled. The families marked * were written after the method was fixed, "
-            "and first run on four other seeds. Of those 12 runs at each budget, 0, 0, 11 and 12 were "
-            "reliable and within 0.05, and none was a silent error. The method was then changed again, for "
-            "other models' sake.",
+            "Z and its parameters shuffled. These seeds were not used in developing the method. The families "
+            "marked * were written after an earlier form of it was fixed, and first run on four other seeds. "
+            "Of those 12 runs at each budget, 0, 0, 11 and 12 were reliable and within 0.05, and none was a "
+            "silent error.",
             table(["Family", "What it is"], [[name, MODELS[name].__doc__] for name in FAMILIES]),
             "## Accuracy",
             "Each cell is the runs that were reliable and within 0.05; then the RMS error of all runs.",
@@ -124,7 +128,8 @@ def page(rows: Rows) -> Page:
             f"stopped after {MOST_SECONDS} CPU seconds, where they would go on to do better. dynesty has its "
             "defaults, and nautilus a lighter set-up. The last column is tqpipe's median time outside the "
             f"likelihood, at {DEFAULT:,} and {AMPLE:,} calls, over dynesty's whole run; so it is an upper "
-            "limit where that was stopped.",
+            f"limit where that was stopped. Where dynesty took under {QUICK_SECONDS} s, its time is the "
+            "median over tqpipe's data sets too.",
             table(
                 ["Family", f"tqpipe, budget {AMPLE:,}", "dynesty", "nautilus", "Own time / dynesty's"],
                 [

@@ -103,9 +103,8 @@ def corrected_batch(
 def _over_source(emulator: Emulator, position: Array, log_source: Array) -> Array:
     """The fitted density over the pool's, also at draws that left the prior. One that overflowed has none."""
     held = log_source > -np.inf
-    return np.exp(
-        np.where(held, emulator.fitted.log_density(position), -np.inf) - np.where(held, log_source, 0.0)
-    )
+    log_fitted = np.where(held, emulator.fitted.log_density(position), -np.inf)
+    return np.asarray(np.exp(log_fitted - np.where(held, log_source, 0.0)))
 
 
 def _scatter(terms: Array) -> float:

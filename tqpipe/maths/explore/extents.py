@@ -35,6 +35,5 @@ class Extents:
     def _box(self, chart: Chart) -> Array:
         rim = self._space.to_normal(chart.from_normal(self._rim))
         with np.errstate(all="ignore"):
-            return np.array([rim.min(axis=0), rim.max(axis=0)]) + np.outer(
-                [-_MARGIN, _MARGIN], np.ptp(rim, axis=0)
-            )
+            margin = _MARGIN * np.ptp(rim, axis=0)
+            return np.array([rim.min(axis=0) - margin, rim.max(axis=0) + margin])
