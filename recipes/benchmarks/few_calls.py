@@ -34,6 +34,8 @@ SMALL = ["bod", "puromycin", "radiata-m1", "leukaemia", "neuron", "influenza", "
 SMALL += ["stack-loss", "absences", "lynx-hare", "schools-non-centred", "census", "indometacin"]
 SMALL += ["satisfaction", *(build.__name__ for build in (*RIDGES, *HELD_OUT))]
 LARGE = ["housing", "tumours"]
+# PyVBMC raises an error where the likelihood is zero.
+WALLED = ["floods"]
 CURVE = ["bod", "pima-m2", "schools-non-centred"]
 CURVE_BUDGETS = [50, 100, 200, 400, 1_000, 3_000, 10_000, 100_000, 1_000_000]
 RUGGED = [family.__name__ for family in FAMILIES]
@@ -91,7 +93,7 @@ def planned(part: str, seed: int) -> Iterator[Run]:
     elif part == "rugged":
         yield from (run(name, "tqpipe-target", RUGGED_CEILING) for name in RUGGED)
     elif installed("pyvbmc"):
-        yield from (run(name, "pyvbmc", 0) for name in small)
+        yield from (run(name, "pyvbmc", 0) for name in small if name not in WALLED)
 
 
 def measure(run: Run) -> dict[str, Any]:

@@ -58,7 +58,7 @@ def contest(rows: Rows, names: list[str]) -> list[str]:
         "That is PyVBMC's own limit. It stops sooner once its fit is stable, and so used fewer calls than "
         "tqpipe. It ran with its defaults on the prior's normal scores, with the prior's central 68% as "
         "its plausible box. Its runs take minutes, so it has few seeds, and its errors are only a rough "
-        "guide.",
+        f"guide. It cannot run on {', '.join(runs.WALLED)}, whose likelihood is zero in places.",
         table([*header, "tqpipe's CPU s", "PyVBMC's"], lines),
         f"tqpipe has the lower error on {sum(wins)} of {len(wins)} models, in at most "
         f"{max(ratios, default=np.nan):.0%} of PyVBMC's CPU time. At the 120 or so calls where PyVBMC "
