@@ -90,15 +90,18 @@ def with_target(rows: Rows, names: list[str]) -> list[str]:
     for name in names:
         if len(found := select(rows, case=name, method="tqpipe-target", budget=runs.CEILING)):
             early = trusted(found) & (found["calls"] <= runs.units(name, 300))
-            counts = (count_cell(marks) for marks in (trusted(found), early, covered(found)))
+            counts = map(
+                count_cell, (trusted(found), early, covered(found), trusted(found) & badly_off(found))
+            )
             calls = found["calls"].median()
             per_axis = number(calls / runs.units(name, 1))
             lines.append([label(name), number(median_error(found)), *counts, number(calls, 3), per_axis])
-    header = ["Model", "Error", "Reliable", "Reliable by 300 × (d + 2)", "Within 2 errors", "Calls"]
+    header = ["Model", "Error", "Reliable", "Reliable by 300 × (d + 2)", "Within 2 errors"]
     return [
         f"## With `target_error={runs.TARGET}`",
-        f"The budget is {runs.CEILING:,}. Errors and calls are medians.",
-        table([*header, "Calls / (d + 2)"], lines),
+        f"The budget is {runs.CEILING:,}. Errors and calls are medians. A silent error is a reliable run that "
+        "is off by more than 4 stated errors and 0.02.",
+        table([*header, "Silent errors", "Calls", "Calls / (d + 2)"], lines),
     ]
 
 
@@ -114,8 +117,7 @@ def rugged(rows: Rows) -> list[str]:
     header = ["Family", "Reliable at 300 × (d + 2)", "Silent errors", f"Reliable by {runs.RUGGED_CEILING:,}"]
     return [
         "## Rugged families",
-        f"Both use `target_error={runs.TARGET}`, with fresh data and shuffled parameters for each seed. A "
-        "silent error is a reliable run that is off by more than 4 stated errors and 0.02.",
+        f"Both use `target_error={runs.TARGET}`, with fresh data and shuffled parameters for each seed.",
         table([*header, "Silent errors", "Calls"], lines),
     ]
 
