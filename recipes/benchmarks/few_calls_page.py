@@ -99,8 +99,8 @@ def with_target(rows: Rows, names: list[str]) -> list[str]:
     header = ["Model", "Error", "Reliable", "Reliable by 300 × (d + 2)", "Within 2 errors"]
     return [
         f"## With `target_error={runs.TARGET}`",
-        f"The budget is {runs.CEILING:,}. Errors and calls are medians. A silent error is a reliable run that "
-        "is off by more than 4 stated errors and 0.02.",
+        f"The budget is {runs.CEILING:,}. Errors and calls are medians. A silent error is a reliable run "
+        "that is off by more than 4 stated errors and 0.02.",
         table([*header, "Silent errors", "Calls", "Calls / (d + 2)"], lines),
     ]
 

@@ -35,8 +35,8 @@ NO_TREE = "tqpipe-charts-only"
 FIRST_SEED = 500
 # The peers are slow, and ran on this one seed.
 PEER_SEED = 100
-# Where dynesty took less than this, the ratio of times is close, so it is timed on all our seeds too.
-QUICK_SECONDS = 20
+# Where dynesty took less than this, the ratio of times is close, so it is timed on so many more seeds.
+QUICK_SECONDS, QUICK_SEEDS = 20, 5
 
 
 def planet_budget(name: str) -> int:
@@ -53,7 +53,7 @@ def runs(plan: Plan) -> list[Run]:
     first = select(plan.rows, method=PEERS[0], seed=PEER_SEED)
     return [
         *grid(FAMILIES, "tqpipe", BUDGETS, 10),
-        *grid(list(first["case"][first["cpu"] < QUICK_SECONDS]), PEERS[0], (0,), 10),
+        *grid(list(first["case"][first["cpu"] < QUICK_SECONDS]), PEERS[0], (0,), QUICK_SEEDS),
         *grid(FAMILIES, NO_TREE, (DEFAULT,), 2),
         *(Run(name, peer, "nothing", 0, PEER_SEED) for peer in PEERS for name in FAMILIES),
         *(Run(name, "tqpipe", "nothing", AMPLE, PEER_SEED) for name in FAMILIES),
@@ -129,7 +129,7 @@ def page(rows: Rows) -> Page:
             "defaults, and nautilus a lighter set-up. The last column is tqpipe's median time outside the "
             f"likelihood, at {DEFAULT:,} and {AMPLE:,} calls, over dynesty's whole run; so it is an upper "
             f"limit where that was stopped. Where dynesty took under {QUICK_SECONDS} s, its time is the "
-            "median over tqpipe's data sets too.",
+            f"median of that run and {QUICK_SEEDS} on tqpipe's data sets.",
             table(
                 ["Family", f"tqpipe, budget {AMPLE:,}", "dynesty", "nautilus", "Own time / dynesty's"],
                 [
