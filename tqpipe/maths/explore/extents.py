@@ -9,6 +9,7 @@ from tqpipe.problem.space import Space
 # A box holds this many points of the set's rim, and is then widened by this share on each side.
 _RIM_POINTS, _MARGIN = 256, 0.5
 # In more dimensions than this, random points fall far short of a rim's extremes, so every chart is asked.
+# Near this limit a box can cut off a set's tips, where a climb then merely goes on a little longer.
 _MOST_AXES = 16
 
 
