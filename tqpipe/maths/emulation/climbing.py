@@ -6,7 +6,7 @@ import numpy as np
 
 from tqpipe.arrays import Array
 from tqpipe.maths.charts.layers import Unbox
-from tqpipe.maths.emulation.peak import ROUNDING, Peak, rises, with_widths
+from tqpipe.maths.emulation.peak import ROUNDING, Peak, rises, rises_on_both_sides, with_widths
 from tqpipe.maths.emulation.surface import Asks, OutOfCalls, Surface
 from tqpipe.maths.emulation.trails import Trail
 from tqpipe.maths.explore.ascent import STRIDE, step_ratio
@@ -103,7 +103,7 @@ def _slope_and_scales(surface: Surface, peak: Peak) -> Asks[tuple[Array, Array]]
         slopes = yield from surface.slopes(peak.frame, peak.z + np.vstack([0 * peak.z, reach]))
         slope, bend = slopes[0], np.sum((slopes[1:] - slopes[0]) * reach, axis=1)
     else:
-        sides = (yield from rises(surface, peak, np.concatenate([reach, -reach]))).reshape(2, -1)
+        sides = yield from rises_on_both_sides(surface, peak, reach)
         open_sides = np.where(np.isfinite(sides), sides, 0.0)
         up, down = np.where(np.isfinite(sides), sides, -open_sides[::-1])
         slope, bend = np.linalg.solve(reach, (up - down) / 2), sides.sum(axis=0)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tqpipe.maths.emulation.peak import Peak, rises
+from tqpipe.maths.emulation.peak import Peak, rises_on_both_sides
 from tqpipe.maths.emulation.surface import Asks, Surface
 
 # A climb is sounded after this many steps, which most never need, and then after every so many more.
@@ -23,19 +23,21 @@ def bulk_behind(surface: Surface, steps: list[Peak]) -> Asks[Peak | None]:
     # The climb's own axes are rough, but cost nothing.
     if steps[-1].log_mass > earlier[1].log_mass:
         return None
-    best = end = yield from _sounded(surface, steps[-1])
-    for step in earlier if end else ():
+    if not (end := (yield from _sounded(surface, steps[-1]))):
+        return None
+    best = end
+    for step in earlier:
         found = yield from _sounded(surface, step)
-        if not (found and best and found.log_mass > best.log_mass):
+        if not (found and found.log_mass > best.log_mass):
             break
         best = found
-    return best if best and end and best.log_mass > end.log_mass + _CLEAR_GAIN else None
+    return best if best.log_mass > end.log_mass + _CLEAR_GAIN else None
 
 
 def _sounded(surface: Surface, step: Peak) -> Asks[Peak | None]:
     """With the width along each parameter, the others held still; None at a wall."""
     reach = np.diag(1 / np.linalg.norm(np.linalg.inv(step.axes), axis=0))
-    bend = -(yield from rises(surface, step, np.concatenate([reach, -reach]))).reshape(2, -1).sum(axis=0)
+    bend = -(yield from rises_on_both_sides(surface, step, reach)).sum(axis=0)
     if not np.isfinite(bend).all():
         return None
     # No axis is wider than the prior.

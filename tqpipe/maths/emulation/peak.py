@@ -110,6 +110,11 @@ def rises(surface: Surface, peak: Peak, moves: Array) -> Asks[Array]:
     return (yield from surface.heights(peak.frame, peak.z + moves)) - peak.height
 
 
+def rises_on_both_sides(surface: Surface, peak: Peak, moves: Array) -> Asks[Array]:
+    """Two rows: the rises along the moves, and against them."""
+    return (yield from rises(surface, peak, np.concatenate([moves, -moves]))).reshape(2, -1)
+
+
 def measured(surface: Surface, peak: Peak, correlations: bool = True) -> Asks[Peak]:
     """The peak with axes from its curvature, as far as the calls go."""
     peak = yield from with_widths(surface, peak)
@@ -133,7 +138,7 @@ def with_widths(surface: Surface, peak: Peak) -> Asks[Peak]:
     for _ in range(_WIDTH_TRIALS):
         reach = peak.axes[:, unsettled].T
         try:
-            sides = (yield from rises(surface, peak, np.concatenate([reach, -reach]))).reshape(2, -1)
+            sides = yield from rises_on_both_sides(surface, peak, reach)
         except OutOfCalls:
             return peak
         # A peak against a wall is measured on its open side.

@@ -50,13 +50,13 @@ class Trail:
         if self.wary and (bulk := (yield from bulk_behind(surface, self.steps))):
             self.in_funnel = True
             return replace(bulk, arrived=True, measured=True)
-        if not self.familiar(point) and (yield from self._merges(surface, point)):
+        if (yield from self._merges(surface, point)):
             return replace(point, arrived=True, merged=True)
         return None
 
     def _merges(self, surface: Surface, point: Peak) -> Asks[bool]:
         """Whether no valley parts the point from the nearest higher step of an earlier climb."""
-        if len(self.steps) < OWN_STEPS or not self.earlier:
+        if len(self.steps) < OWN_STEPS or not self.earlier or self.familiar(point):
             return False
         rows = np.array(self.earlier)
         z = point.frame.forward(rows[:, :-1].T)[0].T
