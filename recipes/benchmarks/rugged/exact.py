@@ -87,3 +87,41 @@ def separable(y: Array, basis: Function, priors: list[Any], noise: float, spread
         lambda x: log_normal(y - np.einsum("mk,mkn->mn", x[:, dim:], basis(x[:, :dim])), noise),
         lambda: log_prior_integral(lambda x: log_marginal(basis(x), y, noise, spread), priors, cells),
     )
+
+
+def _gauss_grid(priors: list[Any], nodes: list[int]) -> tuple[Array, Array]:
+    """Return the points and log weights of a Gauss-Legendre product rule over the priors' quantiles."""
+    rules = [special.roots_sh_legendre(count) for count in nodes]
+    axes = np.meshgrid(*[own.ppf(u) for own, (u, _) in zip(priors, rules, strict=True)], indexing="ij")
+    log_weights = sum(np.meshgrid(*[np.log(weights) for _, weights in rules], indexing="ij"))
+    return np.stack(axes, axis=-1).reshape(-1, len(priors)), np.ravel(log_weights)
+
+
+def log_product_rule(log_f: Function, priors: list[Any], nodes: list[int]) -> float:
+    """Return the prior mean of a smooth function, with so many nodes along each axis."""
+    points, log_weights = _gauss_grid(priors, nodes)
+    logs = np.concatenate([log_f(part) for part in np.array_split(points, len(points) // 5_000 + 1)])
+    return float(special.logsumexp(logs + log_weights))
+
+
+def two_units(y: Array, unit: Function, prior: Any, noise: float, spread: float, nodes: int) -> Model:
+    """Return y = a unit(p, q) + b unit(r, s) + noise, with independent N(0, spread^2) a and b."""
+
+    def log_likelihood(x: Array) -> Array:
+        return log_normal(y - x[:, 4:5] * unit(x[:, :2]) - x[:, 5:6] * unit(x[:, 2:4]), noise)
+
+    def log_z() -> float:
+        points, log_weights = _gauss_grid([prior] * 2, [nodes] * 2)
+        shapes = unit(points) * spread / noise
+        own, pull = 1 + np.sum(shapes**2, axis=1), shapes @ y / noise
+        totals = []
+        for rows in np.array_split(np.arange(len(points)), nodes):
+            cross = shapes[rows] @ shapes.T
+            det = np.outer(own[rows], own) - cross**2
+            fit = np.outer(pull[rows] ** 2, own) + np.outer(own[rows], pull**2)
+            fit -= 2 * cross * np.outer(pull[rows], pull)
+            logs = 0.5 * (fit / det - np.log(det)) + log_weights[rows, None] + log_weights
+            totals.append(special.logsumexp(logs))
+        return float(special.logsumexp(totals) + log_normal(y, noise))
+
+    return Model([prior] * 4 + [stats.norm(0, spread)] * 2, log_likelihood, log_z)

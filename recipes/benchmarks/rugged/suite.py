@@ -7,12 +7,22 @@ from typing import Any
 import numpy as np
 
 from recipes.benchmarks.cases.case import Case
-from recipes.benchmarks.rugged import eprv3, families, held_out, last_families, more_families
+from recipes.benchmarks.rugged import (
+    eprv3,
+    families,
+    held_out,
+    last_families,
+    more_families,
+    regression_families,
+    signal_families,
+)
 from recipes.benchmarks.rugged.exact import Model
 from tqpipe.arrays import Array
 
 DEVELOPED_ON = {
-    own.__name__: own for module in (families, more_families, last_families) for own in module.FAMILIES
+    own.__name__: own
+    for module in (families, more_families, last_families, signal_families, regression_families)
+    for own in module.FAMILIES
 }
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}
 
