@@ -5,8 +5,8 @@ a few maps out of the very many, whatever the order of the parameters, and each 
 unrelated points. A false one could only cost precision, since points are drawn from every image.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import combinations, islice
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations, islice, product
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from tqpipe.maths.charts.group import Symmetry
 Heights = Callable[[Array], Array]
 
 # Exact ties are avoided by this much, since models are often singular there.
-_JITTER = 1e-4
+_JITTER, _CLOSE_JITTER = 1e-4, 1e-8
 # Arbitrary normal scores at which the axes nearly tie, each with its jitter. Along a rough axis the usual
 # jitter alone makes twins answer differently, so later ties are closer.
 _TIES = ((0.23, _JITTER), (-0.37, 1e-7), (0.52, 1e-7))
@@ -26,6 +26,8 @@ _NUDGE = 0.61
 _ALIKE = 0.01
 # Guesses are enough for every swap among six axes.
 _GUESSES = 80
+# A swap is tried with a flip of each of so many axes.
+_FLIPS_WITH_A_SWAP = 6
 # A symmetry repeats the height to this; single precision still passes.
 _ROUNDING = 1e-3
 # A second nudge is this multiple of the first, so that a pair of them cannot cancel.
@@ -45,11 +47,17 @@ def find_symmetries(
     with np.errstate(invalid="ignore"):
         swaps, orbit = list[Symmetry](), np.arange(ndim)
         for tie, jitter in _TIES:
-            swaps += _swaps(trial, np.full(ndim, tie) + jitter * rng.standard_normal(ndim), orbit)
+            swaps += _swaps(trial, np.full(ndim, tie) + jitter * rng.standard_normal(ndim), orbit, [np.ones(ndim)])
             if trial.left < calls // 2:
                 break
+        centre = _CLOSE_JITTER * rng.standard_normal(ndim)
+        even = _even_axes(trial, centre)
+        if not swaps and even:
+            # Two components that share a weight swap labels only as it turns into its complement.
+            signs = [_flipped(ndim, [axis]) for axis in even[:_FLIPS_WITH_A_SWAP]]
+            swaps += _swaps(trial, centre, orbit, signs)
         swaps = swaps or trial.passed(_guesses(ndim, min(_GUESSES, trial.left // 3), rng))
-        return [*swaps, *_flips(trial, ndim, rng)]
+        return [*swaps, *_flips(trial, ndim, even)]
 
 
 class _Trial:
@@ -81,7 +89,7 @@ def _alike(a: Array, b: Array) -> Array:
     return np.asarray(np.abs(a - b) <= _ALIKE * (np.abs(a) + np.abs(b)) + _JITTER)
 
 
-def _swaps(trial: _Trial, centre: Array, orbit: Array) -> Iterator[Symmetry]:
+def _swaps(trial: _Trial, centre: Array, orbit: Array, signs: list[Array]) -> Iterator[Symmetry]:
     """`orbit` gives one label to axes that are known to be exchanged, and is kept up to date."""
     ndim = len(centre)
     nudges = _NUDGE * np.eye(ndim)
@@ -99,7 +107,7 @@ def _swaps(trial: _Trial, centre: Array, orbit: Array) -> Iterator[Symmetry]:
             pairs = centre + nudges[axis] + _SECOND_NUDGE * nudges[moving]
             interplay[axis][moving] = trial.heights(pairs) - level - answer[axis]
         orders = _exchanges(first, second, interplay, alike)
-        for order, sign in trial.passed([(order, np.ones(ndim)) for order in orders])[:1]:
+        for order, sign in trial.passed(list(product(orders, signs)))[:1]:
             for axis in range(ndim):
                 orbit[orbit == orbit[order[axis]]] = orbit[axis]
             yield order, sign
@@ -135,15 +143,22 @@ def _guesses(ndim: int, most: int, rng: np.random.Generator) -> list[Symmetry]:
     return [(order, np.ones(ndim)) for order in list(orders.values())[:most]]
 
 
-def _flips(trial: _Trial, ndim: int, rng: np.random.Generator) -> Iterator[Symmetry]:
-    centre, nudges = _JITTER * rng.standard_normal(ndim), _NUDGE * np.eye(ndim)
+def _even_axes(trial: _Trial, centre: Array) -> list[int]:
+    """The axes that answer a nudge from the origin alike both ways."""
+    nudges = _NUDGE * np.eye(len(centre))
     answer = trial.heights(centre + np.concatenate([nudges, -nudges])) - trial.heights(centre[None])
-    even = np.flatnonzero(_alike(answer[:ndim], answer[ndim:])).tolist()
+    return list(np.flatnonzero(_alike(*np.split(answer, 2))).tolist())
+
+
+def _flipped(ndim: int, axes: Sequence[int]) -> Array:
+    return np.where(np.isin(np.arange(ndim), axes), -1.0, 1.0)
+
+
+def _flips(trial: _Trial, ndim: int, even: list[int]) -> Iterator[Symmetry]:
     # Small sets of axes are the likeliest to flip together, and next all of them.
     for size in dict.fromkeys([1, 2, len(even), *range(3, len(even))]):
         subsets = islice(combinations(even, size), max(trial.left // 2, 0)) if size else ()
-        signs = [np.where(np.isin(np.arange(ndim), subset), -1.0, 1.0) for subset in subsets]
-        for order, sign in trial.passed([(np.arange(ndim), sign) for sign in signs]):
+        for order, sign in trial.passed([(np.arange(ndim), _flipped(ndim, subset)) for subset in subsets]):
             if size == 1:
                 even.remove(int(np.argmin(sign)))
             yield order, sign
