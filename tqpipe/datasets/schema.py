@@ -7,6 +7,7 @@ import xarray as xr
 
 from tqpipe.arrays import Array
 from tqpipe.evaluation.points import Points
+from tqpipe.maths.charts.chain import ChainChart
 from tqpipe.maths.charts.chart import charts_from_json
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import Proposal
@@ -96,8 +97,12 @@ def read_mixture(dataset: xr.Dataset) -> Mixture:
     texts = dataset["chart_map"].values.tolist()
     # A chart is stored as a list of layers, and a tree as an object.
     layered = iter(charts_from_json(text for text in texts if text.startswith("[")))
-    charts = tuple(next(layered) if text.startswith("[") else TreeChart.from_json(text) for text in texts)
+    charts = tuple(next(layered) if text.startswith("[") else _grown(text) for text in texts)
     return Mixture(charts, dataset["chart_log_weight"].values)
+
+
+def _grown(text: str) -> TreeChart | ChainChart:
+    return ChainChart.from_json(text) if text.startswith('{"chain"') else TreeChart.from_json(text)
 
 
 def read_proposal(dataset: xr.Dataset) -> Proposal:

@@ -1,7 +1,7 @@
 """A finite group of maps that permute the axes and flip their signs."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,14 +12,22 @@ Symmetry = tuple[Array, Array]
 
 # Folding settles in a few passes, as k-means does.
 _FOLDING_PASSES = 3
+# Distances are sums that cancel, so a copy counts as at least this wide.
+_FINEST_SPREAD = 1e-5
+# Each image costs a density, so only this many count for a point, the nearest: all those of four labels.
+_MOST_IMAGES = 24
 
 
 @dataclass(frozen=True)
 class Group:
-    """Element k takes normal scores z to sign[k] * z[order[k]]. The first is the identity."""
+    """Element k takes normal scores z to sign[k] * z[order[k]]. The first is the identity.
+
+    `anchor` may hold the centre and spread of one copy.
+    """
 
     order: Array
     sign: Array
+    anchor: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def generated(cls, ndim: int, generators: Iterable[Symmetry] = (), most: int = 1) -> "Group":
@@ -50,24 +58,34 @@ class Group:
 
     def moved(self, z: Array, element: Array | int) -> Array:
         """Each row of `z` under its own element, or all under one."""
-        order = np.broadcast_to(self.order[element], z.shape)
-        return np.asarray(np.take_along_axis(z, order, axis=1) * self.sign[element])
+        if np.size(element) == 1:
+            return np.asarray(z[:, self.order[element].ravel()] * self.sign[element].ravel())
+        return np.asarray(np.take_along_axis(z, self.order[element], axis=1) * self.sign[element])
 
-    def nearest(self, z: Array, centre: Array, spread: Array) -> Array:
-        """The element that takes each row nearest to `centre`, in units of `spread`."""
-        distances = [
-            np.sum(((z[:, order] * sign - centre) / spread) ** 2, axis=1)
-            for order, sign in zip(self.order, self.sign, strict=True)
-        ]
-        return np.asarray(np.argmin(distances, axis=0))
+    def anchored(self, z: Array, weight: Array) -> "Group":
+        """The same group, anchored on weighted points that are folded into one copy."""
+        centre = weight @ z / weight.sum()
+        return replace(self, anchor=np.array([centre, np.sqrt(weight @ (z - centre) ** 2 / weight.sum())]))
+
+    def candidates(self, z: Array) -> Array:
+        """The elements whose images count for each point, (k, n); or (k, 1) if all do."""
+        if len(self) <= _MOST_IMAGES or not len(self.anchor):
+            return np.arange(len(self))[:, None]
+        return np.argpartition(self._distances(z), _MOST_IMAGES, axis=1)[:, :_MOST_IMAGES].T
+
+    def _distances(self, z: Array) -> Array:
+        """The squared distance (n, elements) of each image from the anchor, less a constant."""
+        centre, spread = self.anchor
+        back, stiffness = np.argsort(self.order, axis=1), np.maximum(spread, _FINEST_SPREAD) ** -2.0
+        pull = np.take_along_axis(self.sign * centre * stiffness, back, axis=1)
+        return np.asarray(z**2 @ stiffness[back].T - 2 * z @ pull.T)
 
     def folded(self, z: Array, weight: Array, start: Array) -> Array:
         """The images of weighted points that gather into one copy, near the point `start`."""
         if len(self) == 1:
             return z
-        centre, spread, weight = start, np.ones(z.shape[1]), weight / weight.sum()
+        group = replace(self, anchor=np.array([start, np.ones(len(start))]))
         for _ in range(_FOLDING_PASSES):
-            z = self.moved(z, self.nearest(z, centre, spread))
-            centre = weight @ z
-            spread = np.sqrt(weight @ (z - centre) ** 2) + 1e-12
+            z = self.moved(z, np.argmin(group._distances(z), axis=1))
+            group = self.anchored(z, weight)
         return z

@@ -9,6 +9,7 @@ from tqpipe.arrays import Array, normalised
 from tqpipe.maths.charts.chart import Chart
 from tqpipe.maths.charts.layers import Linear, Skew
 from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.charts.scored import ScoredChart
 from tqpipe.maths.charts.tree import TreeChart
 from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.maths.stats.sobol import sobol_blocks, sobol_points
@@ -62,7 +63,7 @@ class Proposal:
         )
 
     @classmethod
-    def of_trees(cls, cold: list[TreeChart], hot: list[TreeChart], charts: Mixture, space: Space) -> Self:
+    def of_trees(cls, cold: list[ScoredChart], hot: list[ScoredChart], charts: Mixture, space: Space) -> Self:
         """Trees for the posterior and for hotter ones, with the heaviest of the charts that they replace."""
         charts = charts.subset(np.argsort(-charts.log_weights)[:_CHARTS_KEPT])
         fitted = Mixture.joined([charts, Mixture.of(cold)], np.log([_CHART_PART, 1 - _CHART_PART]).tolist())
@@ -76,8 +77,10 @@ class Proposal:
 
     @property
     def smooth(self) -> Mixture:
-        """The fitted charts, without any trees."""
-        return self.fitted.subset(np.arange(len(self.fitted.charts) - len(self.trees)))
+        """The fitted charts, without any trees or chains."""
+        return self.fitted.subset(
+            np.flatnonzero([not isinstance(own, ScoredChart) for own in self.fitted.charts])
+        )
 
     @classmethod
     def of_prior(cls, space: Space) -> Self:

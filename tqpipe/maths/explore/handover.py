@@ -6,6 +6,7 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
+from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.partition.rounds import LARGEST_ROUND, ROUNDS, Grown, grow_trees
 
@@ -26,7 +27,7 @@ _MOST_TREE_AXES, TREE_CALLS_AN_AXIS = 30, 20
 # Trees that have not settled gain more from further points than the estimate does: they get this share of
 # the overtime.
 _TREE_OVERTIME = 0.6
-# Every density costs a pass over the group: six labels at most, or four if the copies lie on each other.
+# A group is listed in full: six labels at most, or four if the copies lie on each other.
 _MOST_COPIES, _MOST_IDLE_COPIES = 720, 24
 
 
@@ -97,12 +98,10 @@ def hand_over(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
         bases = scout.space.to_normal(cloud.position[rows])
         switches = find_switches(scout.terrain, bases, scout.stepped, scout.terrain.spent + size)
         size, count = _tree_rounds(rounds, size, brief)
-    group = Group.generated(scout.space.ndim, filter(scout.moves_mass, scout.symmetries), _MOST_COPIES)
-    swaps = [(order, sign) for order, sign in scout.symmetries if sign.min() > 0]
     return grow_trees(
         scout,
         rounds.cloud,
-        group.widened(swaps, _MOST_IDLE_COPIES),
+        _group(scout),
         switches,
         size=size,
         rounds=count,
@@ -111,3 +110,15 @@ def hand_over(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
         visit=brief.scout and not brief.rounds,
         most_leaves=brief.most_leaves,
     )
+
+
+def _group(scout: Scout) -> Group:
+    """The symmetries that move the mass, with all those that exchange the same axes; then any other swaps."""
+    axes, moving = np.arange(scout.space.ndim), list(filter(scout.moves_mass, scout.symmetries))
+    swaps = [(order, sign) for order, sign in scout.symmetries if sign.min() > 0]
+    group = Group.generated(len(axes), moving, _MOST_COPIES)
+    for _ in swaps:
+        # One chart may span two labels' copies, though the posterior as a whole keeps them apart.
+        exchanged = np.any(group.order != axes, axis=0)
+        group = group.widened([own for own in swaps if exchanged[own[0] != axes].any()], _MOST_COPIES)
+    return group.widened(swaps, _MOST_IDLE_COPIES)

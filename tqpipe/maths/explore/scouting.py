@@ -75,10 +75,14 @@ _RIDGE_DRAWS, _WIDTH_DRAWS = (256, 8), (100, 30)
 
 @dataclass
 class Find:
-    """A peak that a climb found. It is `foreseen` if a known mode pointed to it, and `late` near the end."""
+    """A peak that a climb found. It is `foreseen` if a known mode pointed to it, and `late` near the end.
+
+    `probes` counts those that had been made by then.
+    """
 
     point: Array
     foreseen: bool
+    probes: int
     late: bool = False
 
 
@@ -100,7 +104,7 @@ class Scout:
         self.scans: list[Scan] = []
         self.stepped: list[int] = []
         self._top = Peak(np.zeros(self.space.ndim), -np.inf, np.eye(self.space.ndim))
-        self._probes = np.empty((0, self.space.ndim))
+        self._probes, self._blind = np.empty((0, self.space.ndim)), np.empty(0, dtype=bool)
         self._cleared: set[bytes] = set()
         self._typical = chdtri(self.space.ndim, _ATYPICAL)
         self._extents = Extents(self.space, self._typical)
@@ -185,9 +189,8 @@ class Scout:
             leads.add(self._rescaled(int(probe * in_cores), _COLD_SCALES))
         if (probes := int(probe * calls)) > 0:
             cold, hot = int(_COLD_SHARE * probes), int(_HOT_SHARE * probes)
-            leads.add(
-                self._probed(self.space.from_unit(sobol_points(probes - cold - hot, ndim, self.rng))), True
-            )
+            from_prior = self.space.from_unit(sobol_points(probes - cold - hot, ndim, self.rng))
+            leads.add(self._probed(from_prior, blind=True), True)
             leads.add(self._rescaled(cold, _COLD_SCALES))
             leads.add(self._probed(self._rescaled(hot, _HOT_SCALES)))
         calls, most_calls = calls + in_cores, most_calls + in_cores
@@ -301,8 +304,10 @@ class Scout:
 
     def lucky(self, find: Find) -> bool:
         """Whether few probes lay where the find's chart outweighs the others, and so could have shown it."""
-        step = len(self._probes) // (4 * _LEADS) + 1
-        position = np.concatenate([self.space.from_normal(find.point[None]), self._probes[::step]])
+        # Later probes from the charts include the find's own, which could not have shown it.
+        probes = self._probes[self._blind | (np.arange(len(self._probes)) < find.probes)]
+        step = len(probes) // (4 * _LEADS) + 1
+        position = np.concatenate([self.space.from_normal(find.point[None]), probes[::step]])
         owner = np.argmax(self.fitted.shares(position)[0], axis=0)
         return not find.foreseen and step * np.sum(owner[1:] == owner[0]) < _LUCKY_PROBES
 
@@ -425,7 +430,7 @@ class Scout:
         self.log_mass = float(np.logaddexp(self.log_mass, peak.log_mass))
         noticeable = peak.log_mass > self.log_mass + _LOG_NOTICEABLE
         if noticeable and not copy and not scanned:
-            self.finds.append(Find(peak.point, nested or foreseen))
+            self.finds.append(Find(peak.point, nested or foreseen, len(self._probes)))
         return noticeable
 
     def _centres(self) -> Array:
@@ -438,7 +443,9 @@ class Scout:
             np.concatenate([z[:0], *(z[:, order] * sign for order, sign in symmetries)])
         )
 
-    def _probed(self, position: Array) -> Array:
+    def _probed(self, position: Array, blind: bool = False) -> Array:
+        """Note some probes; `blind` ones owe nothing to the charts."""
+        self._blind = np.r_[self._blind, np.full(len(position), blind)]
         self._probes = np.concatenate([self._probes, position])
         return position
 

@@ -47,7 +47,9 @@ def find_symmetries(
     with np.errstate(invalid="ignore"):
         swaps, orbit = list[Symmetry](), np.arange(ndim)
         for tie, jitter in _TIES:
-            swaps += _swaps(trial, np.full(ndim, tie) + jitter * rng.standard_normal(ndim), orbit, [np.ones(ndim)])
+            swaps += _swaps(
+                trial, np.full(ndim, tie) + jitter * rng.standard_normal(ndim), orbit, [np.ones(ndim)]
+            )
             if trial.left < calls // 2:
                 break
         centre = _CLOSE_JITTER * rng.standard_normal(ndim)

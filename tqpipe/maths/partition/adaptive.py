@@ -9,9 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from tqpipe.arrays import Array, log_sum, normalised
+from tqpipe.maths.charts.chain import ChainChart
 from tqpipe.maths.charts.group import Group
+from tqpipe.maths.charts.scored import ScoredChart
 from tqpipe.maths.charts.tree import TreeChart
 from tqpipe.maths.fitting.cloud import CAPS_TRIED
+from tqpipe.maths.partition.chaining import grow_chain
 from tqpipe.maths.partition.growth import grow_tree
 from tqpipe.maths.stats.weights import effective_size, thinned
 
@@ -42,7 +45,7 @@ class Sample:
     height: Array
     log_proposed: Array
     log_worth: Array
-    proposals: list[tuple[TreeChart, int]]
+    proposals: list[tuple[ScoredChart, int]]
 
     @classmethod
     def empty(cls, boxed: Array, group: Group, switches: dict[int, Array]) -> "Sample":
@@ -55,7 +58,7 @@ class Sample:
         self.log_proposed = np.r_[self.log_proposed, np.logaddexp(_log_proposed(self.proposals, z), own)]
         self.log_worth = np.r_[self.log_worth, np.broadcast_to(log_worth, len(z))]
 
-    def add(self, proposals: list[tuple[TreeChart, int]], z: Array, height: Array) -> Array:
+    def add(self, proposals: list[tuple[ScoredChart, int]], z: Array, height: Array) -> Array:
         """Add a round of draws, so many from each tree, and return the log density of that round."""
         self.log_proposed = np.logaddexp(self.log_proposed, _log_proposed(proposals, self.z))
         own = _log_proposed(proposals, z)
@@ -80,10 +83,23 @@ class Sample:
     def log_mass(self, hints: bool = False) -> float:
         return float(log_sum(self.log_weight[self.drawn | hints]))
 
-    def grown(
-        self, rng: np.random.Generator, most_leaves: int | None, power: float, sharp: bool
-    ) -> TreeChart:
+    def tree(self, rng: np.random.Generator, most_leaves: int | None, power: float, sharp: bool) -> TreeChart:
         """A tree for the posterior with the likelihood raised to `power`."""
+        z, weight = self._training_set(power, rng)
+        return grow_tree(
+            z, weight, self.boxed, self.group.anchored(z, weight), rng, most_leaves, sharp, self.switches
+        )
+
+    def chain(self, rng: np.random.Generator, hard_axes: list[int], power: float, tails: Array) -> ChainChart:
+        """Likewise a chain of trees. The hard axes are drawn first, since given them the rest is simple."""
+        z, weight = self._training_set(power, rng)
+        order = rng.permutation(len(self.boxed))
+        order = order[np.argsort(~np.isin(order, [*hard_axes, *self.switches]), kind="stable")]
+        return grow_chain(
+            z, weight, self.boxed, self.group.anchored(z, weight), rng, order, tails, self.switches
+        )
+
+    def _training_set(self, power: float, rng: np.random.Generator) -> tuple[Array, Array]:
         log_likelihood = self.height + 0.5 * np.sum(self.z**2, axis=1)
         worth = max(_POINTS_AN_AXIS * len(self.boxed), _LEAST_WORTH * len(self.z))
         weight = _capped(self.log_weight + (power - 1) * log_likelihood, worth)
@@ -91,8 +107,7 @@ class Sample:
             weight**_THINNING_POWER, max(GROWN_ON, int(_GROWN_ON_SHARE * len(self.z))), rng
         )
         z, weight = self.z[rows], weight[rows] / chance
-        z = self.group.folded(z, weight, z[rng.choice(len(z), p=weight / weight.sum())])
-        return grow_tree(z, weight, self.boxed, self.group, rng, most_leaves, sharp, self.switches)
+        return self.group.folded(z, weight, z[rng.choice(len(z), p=weight / weight.sum())]), weight
 
 
 def _capped(log_weight: Array, size: float) -> Array:
@@ -107,6 +122,6 @@ def _capped(log_weight: Array, size: float) -> Array:
     return weight
 
 
-def _log_proposed(proposals: list[tuple[TreeChart, int]], z: Array) -> Array:
+def _log_proposed(proposals: list[tuple[ScoredChart, int]], z: Array) -> Array:
     logs = [tree.log_density_of_scores(z) + np.log(size) for tree, size in proposals]
     return np.asarray(log_sum(np.reshape(logs, (len(logs), len(z))), axis=0))

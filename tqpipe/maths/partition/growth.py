@@ -15,19 +15,19 @@ from tqpipe.maths.partition import kernel
 # A leaf needs this many effective points an axis, and so many more, to have a shape of its own.
 _POINTS_AN_AXIS, _POINTS = 1.0, 8
 # Light leaves get more than their share of the draws, since their mass is the least certain.
-_EVENNESS = 0.2
+EVENNESS = 0.2
 # Cuts are sought among at most this many of a node's points.
 _SEARCHED_POINTS = 1500
 # Each axis is tried at about this many places, and at gaps of this share of its range.
 _PLACES, _GAP = 16, 0.04
 # Growth along a branch ends after this many cuts in a row that do not pay by themselves.
-_FRUITLESS_CUTS = 2
-_DEEPEST = 24
+FRUITLESS_CUTS = 2
+DEEPEST = 24
 # Akaike's penalty is raised by this factor, since thin cover costs an integral more than it costs a fit.
 _CAUTION = 1.2
 # A cut, as the best of many, is charged like this many numbers.
 # One at a known step is the best of few.
-_CUT_COST, _STEP_COST = 10.0, 2.0
+_CUT_COST, STEP_COST = 10.0, 2.0
 # Each side of a cut is credited with this many effective points, so that neither is starved.
 _CREDIT = 2.0
 
@@ -65,7 +65,7 @@ def grow_tree(
     grower = _Grower(z, weight / weight.sum(), rng, sharp, switches or {})
     rows = np.flatnonzero(weight > 0)
     root = grower.node(rows, np.full(ndim, -np.inf), np.full(ndim, np.inf), np.eye(ndim))
-    grower.split(root, rows, _DEEPEST if most_leaves is None else min(_DEEPEST, int(np.log2(most_leaves))), 0)
+    grower.split(root, rows, DEEPEST if most_leaves is None else min(DEEPEST, int(np.log2(most_leaves))), 0)
     nodes, left, leaves = [root], [], list[_Node]()
     for node in nodes:
         left.append(len(nodes) if node.children else -1 - len(leaves))
@@ -76,12 +76,12 @@ def grow_tree(
             leaves.append(node)
     return TreeChart(
         boxed,
+        group,
         np.array(left),
         np.array([node.axis for node in nodes]),
         np.array([node.threshold for node in nodes]),
-        np.log(normalised((1 - _EVENNESS) * np.log([node.share for node in leaves]))),
+        np.log(normalised((1 - EVENNESS) * np.log([node.share for node in leaves]))),
         Leaves(*map(np.array, zip(*(node.leaf for node in leaves), strict=True))),
-        group,
     )
 
 
@@ -131,10 +131,10 @@ class _Grower:
             self.node(own, *box, node.covariance) if len(own) else _unvisited(node, axis, *box)
             for own, box in zip(sides, boxes, strict=True)
         )
-        cost = (_STEP_COST if axis in self.switches else _CUT_COST) * node.mass * float(weight @ weight)
+        cost = (STEP_COST if axis in self.switches else _CUT_COST) * node.mass * float(weight @ weight)
         score = sum(child.score for child in children) - cost
         fruitless = 0 if score > node.score else fruitless + 1
-        if fruitless < _FRUITLESS_CUTS:
+        if fruitless < FRUITLESS_CUTS:
             score = sum(self.split(*own, depth - 1, fruitless) for own in zip(children, sides, strict=True))
             score -= cost
         if score > node.score:

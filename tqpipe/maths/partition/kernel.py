@@ -1,6 +1,6 @@
 """The compiled loops of a tree of normal charts: its density, the fit of a leaf, and the search for a cut.
 
-They are in one file, since numba's cache does not notice edits to other files.
+Numba's cache does not notice edits to other files, so touch the chains' files after changing what they use.
 """
 
 import math
@@ -38,7 +38,7 @@ def widening(ndim: int) -> float:
 
 
 @compiled
-def _between(start: float, end: float) -> float:
+def between(start: float, end: float) -> float:
     """The standard normal's mass between two scores."""
     below = 0.0 if start < -_NO_WALL else math.erfc(-start / math.sqrt(2))
     above = 0.0 if end > _NO_WALL else math.erfc(end / math.sqrt(2))
@@ -78,7 +78,7 @@ def _log_leaf(
         if abs(score) < _NO_WALL * wide:
             if cuts[j, 0] != start or cuts[j, 1] != end:
                 cuts[j, 0], cuts[j, 1] = start, end
-                cuts[j, 2], cuts[j, 3] = _between(start, end), _between(start / wide, end / wide)
+                cuts[j, 2], cuts[j, 3] = between(start, end), between(start / wide, end / wide)
             of_core += fitted * math.exp(-0.5 * score**2) / cuts[j, 2]
             of_tail += fitted * math.exp(-0.5 * (score / wide) ** 2) / cuts[j, 3] / wide
         core, tail = core * of_core, tail * of_tail
@@ -88,8 +88,6 @@ def _log_leaf(
 @compiled
 def log_densities(
     z: Array,
-    order: Array,
-    sign: Array,
     left: Array,
     axis: Array,
     threshold: Array,
@@ -101,38 +99,22 @@ def log_densities(
     slopes: Array,
     scale: Array,
 ) -> Array:
-    """The log of the tree's density, summed over the images of each point."""
     count, ndim = z.shape
-    logs, image, bell, prior, tame = (
-        np.empty(count),
-        np.empty(ndim),
-        np.empty(ndim),
-        np.empty(ndim),
-        np.empty(ndim),
-    )
+    logs, prior, tame = np.empty(count), np.empty(ndim), np.empty(ndim)
     stray, cuts = np.empty(scale.shape), np.zeros((ndim, 4))
     for leaf in range(len(scale)):
         for j in range(ndim):
             stray[leaf, j] = _stray(low[leaf, j], high[leaf, j], scale[leaf, j], ndim)
     for row in range(count):
-        total = -np.inf
+        node = 0
+        while left[node] >= 0:
+            node = left[node] + (z[row, axis[node]] >= threshold[node])
+        at = -1 - left[node]
         for j in range(ndim):
-            bell[j] = math.exp(-0.5 * z[row, j] ** 2)
-        for element in range(len(order)):
-            for j in range(ndim):
-                image[j] = z[row, order[element, j]] * sign[element, j]
-            node = 0
-            while left[node] >= 0:
-                node = left[node] + (image[axis[node]] >= threshold[node])
-            at = -1 - left[node]
-            for j in range(ndim):
-                prior[j] = stray[at, j] * bell[order[element, j]]
-            own = log_height[at]
-            own += _log_leaf(
-                image, turns[at], low[at], high[at], offset[at], slopes[at], scale[at], prior, tame, cuts
-            )
-            total = max(total, own) + math.log1p(math.exp(-abs(total - own)))
-        logs[row] = total
+            prior[j] = stray[at, j] * math.exp(-0.5 * z[row, j] ** 2)
+        logs[row] = log_height[at] + _log_leaf(
+            z[row], turns[at], low[at], high[at], offset[at], slopes[at], scale[at], prior, tame, cuts
+        )
     return logs
 
 
@@ -160,12 +142,12 @@ def _factor(matrix: Array) -> float:
 
 
 @compiled
-def _matched(start: float, end: float) -> tuple[float, float]:
+def matched(start: float, end: float) -> tuple[float, float]:
     """The mean and scale of the normal that has mean 0 and variance 1 once cut to (start, end)."""
     mean, scale = 0.0, 1.0
     for _ in range(_MATCHING_STEPS if start > -_NO_WALL / 2 or end < _NO_WALL / 2 else 0):
         a, b = max((start - mean) / scale, -_NO_WALL), min((end - mean) / scale, _NO_WALL)
-        inside = _between(a, b) * math.sqrt(2 * math.pi)
+        inside = between(a, b) * math.sqrt(2 * math.pi)
         at_a, at_b = math.exp(-0.5 * a * a) / inside, math.exp(-0.5 * b * b) / inside
         seen_mean = mean + scale * (at_a - at_b)
         seen_variance = scale**2 * max(1 + a * at_a - b * at_b - (at_a - at_b) ** 2, 1e-6)
@@ -180,7 +162,7 @@ def _matched(start: float, end: float) -> tuple[float, float]:
 @compiled
 def _log_cut(spread: float, gap: float, scale: float, low: float, high: float) -> float:
     """The mean log density, but for a constant, of points under a normal at zero cut to (low, high)."""
-    return -0.5 * (spread**2 + gap**2) / scale**2 - math.log(scale * _between(low / scale, high / scale))
+    return -0.5 * (spread**2 + gap**2) / scale**2 - math.log(scale * between(low / scale, high / scale))
 
 
 @compiled
@@ -220,7 +202,7 @@ def fit_leaf(
                 inverse[j, m] -= root[j, k] * inverse[k, m] / root[j, j]
                 slopes[own, order[m]] += keep * root[j, k] * inverse[k, m] * spread[j] / spread[m]
         residual = spread[j] * math.sqrt(variance * (1 + (2 + 2 * kept) / size))
-        shift, stretch = _matched((low[own] - mean[own]) / residual, (high[own] - mean[own]) / residual)
+        shift, stretch = matched((low[own] - mean[own]) / residual, (high[own] - mean[own]) / residual)
         offset[own], scale[own] = mean[own] + shift * residual, stretch * residual
         fitted = _log_cut(
             residual, -shift * residual, scale[own], low[own] - offset[own], high[own] - offset[own]
@@ -263,7 +245,7 @@ def _side_loss(
             work[j, k] = sums[j, k] / mass - sums[ndim, j] * sums[ndim, k] / mass**2
     mean, spread = sums[ndim, axis] / mass, math.sqrt(max(work[axis, axis], _TINY_PIVOT))
     # A normal cut at a wall gains over a plain one about twice the log of the share that the wall cuts off.
-    walls = 2 * math.log(_between((low - mean) / spread, (high - mean) / spread))
+    walls = 2 * math.log(between((low - mean) / spread, (high - mean) / spread))
     if not sharp:
         walls = _HALVING_GAIN * math.log(mass)
     overfit = ndim * (ndim + 3) / 4 / max(size - ndim / 2, 1.0)

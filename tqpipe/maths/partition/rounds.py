@@ -9,23 +9,18 @@ from tqpipe.arrays import Array, log_sum
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import draw
-from tqpipe.maths.charts.tree import TreeChart
+from tqpipe.maths.charts.scored import ScoredChart
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.search import pieces_of
 from tqpipe.maths.partition.adaptive import GROWN_ON, Sample
+from tqpipe.maths.partition.nursery import Nursery
 from tqpipe.maths.stats.sobol import sobol_points
 from tqpipe.problem.space import Space
 
 # The calls are spread over this many rounds, and overtime may add more. So does a large budget, since a
 # tree learns little more from a round beyond this size.
 ROUNDS, LARGEST_ROUND = 8, 2 * GROWN_ON
-# Trees for a flattened likelihood reach beyond the mass that is known. A heat of h means the power
-# 1 / (1 + h / sqrt(d)), which overlaps the posterior about equally well in any dimension.
-_ROUND_HEATS = (5.0, 1.5)
-# The final trees differ by chance and by heat, so that each covers what another's cuts neglect.
-# Every other one seeks sharp steps.
-_COLD_HEATS, _HOT_HEATS = (0.0, 0.0, 0.0, 0.2, 0.4), (0.8, 1.0, 1.5, 2.0, 3.0)
 # With this share of a round's points effective, further calls do more good in the estimate itself.
 # That must hold for several rounds in a row.
 _EFFICIENT, _CALM = 0.35, 3
@@ -48,8 +43,8 @@ class Grown:
     They are `needless` if the charts served well, and so have been shown to cover every copy.
     """
 
-    cold: list[TreeChart]
-    hot: list[TreeChart]
+    cold: list[ScoredChart]
+    hot: list[ScoredChart]
     cloud: Cloud
     log_mass: float
     rounds: int
@@ -81,16 +76,11 @@ def grow_trees(
     hints = hints[hints.weight > 0]
     sample.hint(*terrain.lifted(hints.position, hints.log_target), np.log(hints.weight) + log_mass)
 
-    def grown(heat: float, sharp: bool) -> TreeChart:
-        return sample.grown(rng, most_leaves, 1 / (1 + heat / np.sqrt(space.ndim)), sharp)
-
+    nursery = Nursery(sample, most_leaves, rng)
     done, calm, rising, needless = 0, 0, False, False
     of_trees, of_charts = list[float](), list[float]()
     while not done or terrain.spent + size <= (limit if rising else end) and not (settle and calm >= _CALM):
-        trees = [
-            (grown(0.0, done % 2 == 0), size - size // 2),
-            (grown(_ROUND_HEATS[done // 2 % 2], done % 2 == 1), size // 2),
-        ]
+        trees = list(zip(nursery.for_round(done), (size - size // 2, size // 2), strict=True))
         z = np.concatenate([tree.scores_from_cube(sobol_points(n, space.ndim, rng)) for tree, n in trees])
         heights = terrain.heights(z)
         log_density = sample.add(trees, z, heights) - np.log(size)
@@ -116,12 +106,8 @@ def grow_trees(
         lone = int(np.argmax(np.where(log_density > -np.inf, weight, -np.inf)))
         if visit and weight[lone] > log_mass + np.log(_LONE_SHARE) and terrain.spent + 2 * size <= limit:
             rising = _visit(scout, sample, size, (z[lone], heights[lone])) or rising
-    cold, hot = (
-        [grown(heat, index % 2 == 0) for index, heat in enumerate(heats)]
-        for heats in (_COLD_HEATS, _HOT_HEATS)
-    )
     scout.fitted = charts
-    return Grown(cold, hot, _cloud(sample, space), log_mass, done, rising, ahead, needless)
+    return Grown(*nursery.for_estimate(), _cloud(sample, space), log_mass, done, rising, ahead, needless)
 
 
 def _visit(scout: Scout, sample: Sample, size: int, lead: tuple[Array, float] | None) -> bool:
