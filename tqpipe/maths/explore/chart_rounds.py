@@ -18,8 +18,8 @@ _EVENNESS = 0.6
 _RISE = 0.05
 # A misfit above POOR is never settled, and one below FINE always is; between, it must have stopped falling.
 POOR, _FINE, _STILL_FALLING = 0.3, 0.01, 0.6
-# A refit that multiplies a poor misfit by this much is dropped.
-_SPOILT = 2.0
+# A refit is dropped if it multiplies a poor misfit by the first factor, or a fair one by the second.
+_SPOILT, _WORSENED = 2.0, 1.1
 # A search among the kinds of chart is costly, so it needs this many times the points of the last one.
 _MORE_POINTS = 1.6
 # It also needs this misfit, by round. The second round is the first with points from refitted charts, and
@@ -118,8 +118,8 @@ class ChartRounds:
         start = first_pieces(self.cloud, scout.space, scout.rng) if afresh else before
         scout.fitted = refit(start, self.cloud, scout.space, scout.rng, effort)
         self.misfit = self._misfit()
-        # Islands are fitted apart, on capped weights, so the whole can come out worse.
-        if self.misfit > (self.foreseen if afresh else _SPOILT * max(self.foreseen, POOR)):
+        # Islands are fitted apart, on some of the points and on capped weights, so the whole can be worse.
+        if self.misfit > self.foreseen * (1 if afresh else _SPOILT if self.foreseen > POOR else _WORSENED):
             scout.fitted, self.misfit = before, self.foreseen
         unsettled = self.foreseen > min(POOR, max(_FINE, self.misfit / _STILL_FALLING))
         if unsettled or self.rising or self.history.at_frontier(scout.log_mass):

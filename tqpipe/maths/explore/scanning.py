@@ -33,8 +33,9 @@ _COUNT_NOISE = 1.5
 _JOINT, _CLEAR = 0.3, 1.5
 # A signal stands this many swings above the highest peak that noise would make.
 _TOWERING = 4.0
-# A line keeps the other axes still, so that its values can be compared. A sweep is so many lines.
-_LINE_POINTS, _LINES = 128, 8
+# A line keeps the other axes still, so that its values can be compared. A sweep has so many lines,
+# or fewer where those complete the scan.
+_LINE_POINTS, _LINES, _FEWEST_LINES = 128, 8, 3
 # Successive halving (Jamieson and Talwalkar 2016): so many climbs take so many more steps.
 _HEATS = ((10, 2), (4, 4), (2, 25))
 # A line's swing is read from this quantile, which has this normal score, so that one tall peak cannot set it.
@@ -49,7 +50,7 @@ _NEAR_CELLS, _CLEARER = 1.5, 0.5
 _BASES = 12
 # The first lines start from so many strangers too, which have climbed for so many steps.
 _STRANGERS, _STRANGER_STEPS = 5, 2
-# A scan is complete at this many points a cell, and this many in all.
+# A scan is complete at this many points a cell, and this many in all, which the scans of one model share.
 AMPLE_COVERAGE, _FEWEST_POINTS = 12.0, 1000
 
 
@@ -65,6 +66,7 @@ class Scan:
     points: int = 0
     recaptures: int = 0
     partial: bool = False
+    fewest: float = _FEWEST_POINTS
     bases: list[Array] = field(default_factory=list)
     tried: list[tuple[Array, float]] = field(default_factory=list)
     summits: list[Peak] = field(default_factory=list)
@@ -93,7 +95,7 @@ class Scan:
 
     @property
     def complete(self) -> bool:
-        return self.coverage >= AMPLE_COVERAGE and self.points >= _FEWEST_POINTS
+        return self.coverage >= AMPLE_COVERAGE and self.points >= self.fewest
 
     def singly(self) -> list["Scan"]:
         pairs = zip(self.axes, self.cells, strict=True)
@@ -150,6 +152,8 @@ def rough_scans(
         if first is not second and affordable and _joint(terrain, bases[0], pair, lines, rng):
             first.axes, first.cells = first.axes + second.axes, np.r_[first.cells, second.cells]
             scans = [scan for scan in scans if scan is not second]
+    for scan in scans:
+        scan.fewest /= len(scans)
     return scans, sorted(stepped)
 
 
@@ -241,7 +245,8 @@ def widths_at(terrain: Terrain, peak: Peak, limit: int, guess: Array | float = F
 
 def sweep(terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.random.Generator) -> list[Peak]:
     """Scan some more lines, and climb from the points that stand out. Returns the tops, the highest first."""
-    lines = min(_LINES, (limit - terrain.spent) // (2 * _LINE_POINTS))
+    lacking = max(AMPLE_COVERAGE * scan.n_cells, scan.fewest) - scan.points
+    lines = min(max(int(np.ceil(min(lacking / _LINE_POINTS, _LINES))), _FEWEST_LINES), (limit - terrain.spent) // (2 * _LINE_POINTS))
     if len(scan.bases) == 1:
         scan.bases += _strangers(terrain, scan, widths, limit, rng)
     even = sobol_points(lines * _LINE_POINTS, len(scan.axes), rng)

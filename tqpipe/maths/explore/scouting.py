@@ -177,23 +177,24 @@ class Scout:
         most_calls: int,
         probe: float = 0.5,
         in_cores: int = 0,
+        afar: int = 0,
     ) -> None:
         """Spend about `calls`, or up to `most_calls` while peaks keep turning up.
 
-        The given points are leads, and the share `probe` of the calls goes on more. A further
-        `in_cores` calls are shared alike, but their probes all lie within the modes.
+        The given points are leads, and the share `probe` of the calls goes on more. Further calls are
+        shared alike, but the probes of those `in_cores` all lie within the modes, and those `afar` anywhere.
         """
         ndim, terrain, start, known = self.space.ndim, self.terrain, self.terrain.spent, self.log_mass
         leads, top = _Leads(self, position, log_target), self._top.height
         if in_cores:
             leads.add(self._rescaled(int(probe * in_cores), _COLD_SCALES))
-        if (probes := int(probe * calls)) > 0:
-            cold, hot = int(_COLD_SHARE * probes), int(_HOT_SHARE * probes)
+        if (probes := int(probe * (calls + afar))) > 0:
+            cold, hot = int(_COLD_SHARE * probe * calls), int(_HOT_SHARE * probe * calls)
             from_prior = self.space.from_unit(sobol_points(probes - cold - hot, ndim, self.rng))
             leads.add(self._probed(from_prior, blind=True), True)
             leads.add(self._rescaled(cold, _COLD_SCALES))
             leads.add(self._probed(self._rescaled(hot, _HOT_SCALES)))
-        calls, most_calls = calls + in_cores, most_calls + in_cores
+        calls, most_calls = calls + in_cores + afar, most_calls + in_cores + afar
         horizon, cost, searched = calls, _LEAD_COST * (ndim + 3), 0
         climbs, last_find, found_at = 0, 0, [0] * len(self.finds)
         while (left := min(horizon, most_calls) - (terrain.spent - start)) > 4 * (ndim + 2):

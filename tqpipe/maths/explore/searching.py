@@ -23,8 +23,9 @@ SOUND_COVERAGE = 5.0
 _SOUND_UNSEEN_COPIES = 0.12
 # Below this error of log Z, spare calls search rather than polish.
 _PRECISE_ENOUGH = 7e-4
-# The estimate then lends up to this many calls an axis, to probe the modes' cores, where few draws ever fall.
-_CORE_PROBES_AN_AXIS = 300
+# The estimate then lends up to this many calls an axis, for probes. These shares go across the prior,
+# and the rest into the modes' cores, where few draws ever fall.
+_LENT_AN_AXIS, _AFAR, _AFAR_AFTER_A_FIND = 600, 0.5, 0.9
 # However coarse a scan is, the estimate is still wanted to half of this.
 _MOST_UNSEEN = 0.02
 # The share of a second search that goes on probes, not climbs: with precision to spare, and among many modes.
@@ -85,10 +86,12 @@ def search_again(
         brief, spare = brief.extended(lent), spare + lent
     spare = max(spare - (scout.terrain.spent - start), 0)
     if unneeded := _unneeded(rounds, brief, 0.0):
-        lent = min(unneeded, _CORE_PROBES_AN_AXIS * scout.space.ndim)
+        lent = min(unneeded, _LENT_AN_AXIS * scout.space.ndim)
         brief = brief.extended(lent)
         calls = max(spare - 2 * size, 0)
-        scout.explore(position, values, calls, spare, probe=_PROBE_IF_PRECISE, in_cores=lent)
+        # Once a mode has turned up that the sampler missed, another is likelier than a spike.
+        afar = int(lent * (_AFAR_AFTER_A_FIND if scout.finds else _AFAR))
+        scout.explore(position, values, calls, spare, probe=_PROBE_IF_PRECISE, in_cores=lent - afar, afar=afar)
     elif _among_modes(rounds):
         # Among many modes, a missed one is the likeliest error.
         scout.explore(position, values, spare // 2, 2 * spare // 3, probe=_PROBE_AMONG_MODES)
