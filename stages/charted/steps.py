@@ -21,6 +21,7 @@ from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.refinement import refine_proposal
 from tqpipe.maths.fitting import fit_mixture
 from tqpipe.maths.fitting.cloud import Cloud
+from tqpipe.maths.fitting.islands import Effort
 from tqpipe.maths.quadrature.allocation import plan_leaves, volume_shares
 from tqpipe.maths.quadrature.boxes import best_proposal
 from tqpipe.maths.trees.forest import Forest
@@ -44,9 +45,9 @@ _ASTRAY_POSTERIOR_DRAWS, _ASTRAY_OTHER_POINTS = 1.0, 0.1
 def build(tree: TreeSettings, dataset: xr.Dataset, context: Context) -> xr.Dataset:
     context.progress("fitting charts")
     draws, space = read_draws(dataset), context.problem.prior
-    fitted = fit_mixture(
-        draws.position, draws.log_target, draws.weight, space, context.rng, bend=tree.charts == "fitted"
-    )
+    # Plain integrals are wanted to every digit.
+    effort: Effort = "affine" if tree.charts != "fitted" else "search" if context.problem.signed else "draft"
+    fitted = fit_mixture(draws.position, draws.log_target, draws.weight, space, context.rng, effort)
     return _planted(tree, dataset, Proposal.around(fitted, space), None, context)
 
 

@@ -43,9 +43,11 @@ class Chart:
 
         Charts that begin with the same layers can pass one `shared` dict, and compute those just once.
         """
-        v, log_density = np.ascontiguousarray(position.T), np.zeros(len(position))
         shared = {} if shared is None else shared
         key: tuple[int, ...] = ()
+        if key not in shared:
+            shared[key] = np.ascontiguousarray(position.T), np.zeros(len(position))
+        v, log_density = shared[key]
         with np.errstate(all="ignore"):
             for layer in self.layers:
                 key += (id(layer),)

@@ -9,6 +9,7 @@ from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.islands import Effort, first_pieces, refit
+from tqpipe.maths.fitting.search import MANY_CHARTS
 
 # A point this many times heavier than a round's average one marks ground still to be covered.
 _FRONTIER = 2.5
@@ -25,9 +26,9 @@ _MORE_POINTS = 1.6
 # It also needs this misfit, by round. The second round is the first with points from refitted charts, and
 # so the best chance to gain digits.
 _WORTH_A_SEARCH = {1: 0.1, 2: 3e-4, 3: 0.1}
-# A search among this many charts takes seconds and gains no digit, so it is left out if the misfit would
-# give about this error of log Z with plain random points. Sobol points do twice as well or better.
-_MANY_CHARTS, _NO_SEARCH_BELOW = 12, 2e-3
+# Many charts take seconds to search among or polish, and gain no digit. So each is left out if the misfit
+# would give about this error of log Z with plain random points. Sobol points do twice as well or better.
+_NO_SEARCH_BELOW, _NO_POLISH_BELOW = 2e-3, 1.4e-3
 
 
 class _History:
@@ -88,7 +89,7 @@ class ChartRounds:
 
     def __init__(self, scout: Scout, draws: Cloud, log_mass: float, brief: Brief) -> None:
         self.scout, self.cloud, self.bend = scout, draws, brief.bend
-        self._good_enough = brief.afterwards * _NO_SEARCH_BELOW**2 / 2
+        self._afterwards = brief.afterwards
         self.history = _History(draws, log_mass)
         self.done = self.calm = self._searched_at = 0
         self.misfit = self.foreseen = np.inf
@@ -109,9 +110,11 @@ class ChartRounds:
     def refit(self, afresh: bool = False) -> None:
         """`afresh` first clusters the points anew, since charts that began badly stay so."""
         scout = self.scout
-        effort: Effort = "polish"
+        slow = len(scout.fitted.charts) >= MANY_CHARTS and self._afterwards > 0
+        error = np.sqrt(2 * self.foreseen / self._afterwards) if slow else np.inf
+        effort: Effort = "polish" if error > _NO_POLISH_BELOW else "weigh"
         due = self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
-        due &= len(scout.fitted.charts) <= _MANY_CHARTS or self.foreseen > self._good_enough
+        due &= error > _NO_SEARCH_BELOW
         if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
             effort, self._searched_at = "search" if self.bend else "affine", self.done
         before = scout.fitted

@@ -54,7 +54,8 @@ def refine_proposal(
         run = anneal(terrain.evaluate, space, int(_TEMPERING_SHARE * calls), rng, start=spread)
         if len(run.position):
             tempered = (run.position, run.log_target, np.ones(len(run.position)))
-            fitted, draws = fit_mixture(*tempered, space, rng, brief.bend), Cloud.of_draws(*tempered)
+            fitted = fit_mixture(*tempered, space, rng, "search" if brief.bend else "affine")
+            draws = Cloud.of_draws(*tempered)
     log_mass = draws.log_mass((proposal.fitted if proposal.trees else fitted).log_density(draws.position))
     log_mass = log_mass if np.isfinite(log_mass) else float(draws.log_target.max())
     scout, start = Scout(fitted, log_mass, terrain, rng), terrain.spent

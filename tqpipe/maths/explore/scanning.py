@@ -246,7 +246,10 @@ def widths_at(terrain: Terrain, peak: Peak, limit: int, guess: Array | float = F
 def sweep(terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.random.Generator) -> list[Peak]:
     """Scan some more lines, and climb from the points that stand out. Returns the tops, the highest first."""
     lacking = max(AMPLE_COVERAGE * scan.n_cells, scan.fewest) - scan.points
-    lines = min(max(int(np.ceil(min(lacking / _LINE_POINTS, _LINES))), _FEWEST_LINES), (limit - terrain.spent) // (2 * _LINE_POINTS))
+    lines = min(
+        max(int(np.ceil(min(lacking / _LINE_POINTS, _LINES))), _FEWEST_LINES),
+        (limit - terrain.spent) // (2 * _LINE_POINTS),
+    )
     if len(scan.bases) == 1:
         scan.bases += _strangers(terrain, scan, widths, limit, rng)
     even = sobol_points(lines * _LINE_POINTS, len(scan.axes), rng)

@@ -91,7 +91,9 @@ def search_again(
         calls = max(spare - 2 * size, 0)
         # Once a mode has turned up that the sampler missed, another is likelier than a spike.
         afar = int(lent * (_AFAR_AFTER_A_FIND if scout.finds else _AFAR))
-        scout.explore(position, values, calls, spare, probe=_PROBE_IF_PRECISE, in_cores=lent - afar, afar=afar)
+        scout.explore(
+            position, values, calls, spare, probe=_PROBE_IF_PRECISE, in_cores=lent - afar, afar=afar
+        )
     elif _among_modes(rounds):
         # Among many modes, a missed one is the likeliest error.
         scout.explore(position, values, spare // 2, 2 * spare // 3, probe=_PROBE_AMONG_MODES)

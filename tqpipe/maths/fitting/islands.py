@@ -12,7 +12,7 @@ from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.search import FAILED_FIT, best_charts, fewest_points, pieces_of, refreshed
 from tqpipe.problem.space import Space
 
-Effort = Literal["polish", "affine", "search"]
+Effort = Literal["weigh", "polish", "affine", "draft", "search"]
 
 # Weights are truncated until the points are worth this many for each axis and this many more, but at most
 # this share of their number. Fewer would give a chart that fits a handful of points.
@@ -34,12 +34,12 @@ def fit_mixture(
     weight: Array,
     space: Space,
     rng: np.random.Generator,
-    bend: bool = True,
+    effort: Effort = "search",
 ) -> Mixture:
     """Charts for weighted posterior draws whose unnormalised log density is known."""
     cloud = Cloud.of_draws(position, log_target, weight)
     cloud = cloud.flattened(_WORTH_AN_AXIS * space.ndim + _SPARE_WORTH)
-    return refit(first_pieces(cloud, space, rng), cloud, space, rng, "search" if bend else "affine")
+    return refit(first_pieces(cloud, space, rng), cloud, space, rng, effort)
 
 
 def first_pieces(cloud: Cloud, space: Space, rng: np.random.Generator) -> Mixture:
@@ -60,7 +60,7 @@ def refit(mixture: Mixture, cloud: Cloud, space: Space, rng: np.random.Generator
         own = cloud[rows]
         if own.effective_size == 0:
             continue
-        if np.sum(own.log_target > -np.inf) > fewest_points(space):
+        if effort != "weigh" and np.sum(own.log_target > -np.inf) > fewest_points(space):
             part = _refit_island(part, own, log_density[rows], space, rng, effort)
         parts.append(part)
         log_mass = own.log_mass(part.log_density(own.position))
@@ -90,7 +90,7 @@ def _refit_island(
     try:
         if effort == "polish":
             return refreshed(part, cloud, _POLISH_STEPS)
-        return best_charts(cloud, space, rng, part, bend=effort == "search")
+        return best_charts(cloud, space, rng, part, bend=effort != "affine", draft=effort == "draft")
     except FAILED_FIT:
         # Any charts give an unbiased estimate, so points too degenerate to refit need not end a costly run.
         return part

@@ -39,6 +39,8 @@ _FAR_FROM_NORMAL = 0.02
 _HEATS, _OUT_OF_THE_RACE = (3, 6), 4.0
 # A single chart is enriched too if its divergence is within this factor of the winner's.
 _CLOSE_BEHIND = 1.5
+# From this many on, the time of a fit goes on the number of its charts.
+MANY_CHARTS = 5
 # Polishing steps after each enrichment, and at the end on all the points.
 _ENRICHED_STEPS, _LAST_STEPS = 6, 2
 # One enrichment adds at most this many terms, and a second bend is tried only above this divergence.
@@ -48,9 +50,17 @@ _SKEW_NUMBERS = 6
 
 
 def best_charts(
-    cloud: Cloud, space: Space, rng: np.random.Generator, rival: Mixture | None, bend: bool = True
+    cloud: Cloud,
+    space: Space,
+    rng: np.random.Generator,
+    rival: Mixture | None,
+    bend: bool = True,
+    draft: bool = False,
 ) -> Mixture:
-    """The best of many kinds of chart, and of `rival`. Without `bend`, only affine charts run."""
+    """The best of many kinds of chart, and of `rival`. Without `bend`, only affine charts run.
+
+    In a `draft`, many pieces stay affine: bending each is slow, and slows all that follows.
+    """
     held_out = rng.random(len(cloud)) < _HELD_OUT
     train, test = cloud[~held_out], cloud[held_out]
     if min(train.effective_size, test.effective_size * (1 - _HELD_OUT) / _HELD_OUT) < fewest_points(space):
@@ -83,7 +93,9 @@ def best_charts(
         # One bent chart has more to gain from enriching than many affine ones, so it gets its chance too.
         single = [own for own in entrants if len(own.charts) == 1 < len(best.charts)][:1]
         single = [own for own in single if not _behind(own, best, test, _CLOSE_BEHIND)]
-        best = _ranked([_enriched(own, train, test, space) for own in (best, *single)], test)[0]
+        kept = draft and len(best.charts) >= MANY_CHARTS
+        field = [_enriched(own, train, test, space) for own in (single if kept else [best, *single])]
+        best = _ranked([best, *field] if kept else field, test)[0]
     return refreshed(best, cloud, _LAST_STEPS)
 
 
