@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import tqpipe as tq
-from recipes.benchmarks.rugged import families, last_families
+from recipes.benchmarks.rugged import families, last_families, regression_families
 from recipes.benchmarks.rugged.exact import separable
 from recipes.benchmarks.suite import CASES
 from tqpipe.datasets.schema import read_proposal
@@ -127,6 +127,21 @@ def test_switches_are_cut_exactly_and_give_two_decimals():
     tree = read_proposal(result.dataset).trees[0]
     on_switches = (tree.left >= 0) & tree.boxed[tree.axis]
     assert on_switches.sum() >= 5 and np.abs(tree.threshold[on_switches]).max() < 1e-6
+
+
+def test_many_switches_need_no_leaf_for_each_combination():
+    model = regression_families.sparse_effects(0, effects=9).shuffled(0)
+    result = tq.evidence(model.problem(), 20_000, seed=0)
+    assert_right(result, model.log_z(), 0.05)
+    assert result.log_z_err < 0.06
+
+
+@pytest.mark.parametrize("seed", [0, 5, 8])
+def test_a_mode_that_few_probes_could_have_shown_is_a_warning_of_others(seed):
+    """The probes that are then drawn from that mode's own chart must not count as having shown it."""
+    case = CASES["modes-6d"]
+    result = tq.evidence(case.problem(), 12_000, seed=seed)
+    assert result.log_z < case.log_z - 0.05 and "hardly shows" in result.warnings[0]
 
 
 @pytest.mark.parametrize("seed", [201, 216, 226])

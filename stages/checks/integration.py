@@ -15,8 +15,9 @@ MOST_TAIL_SHAPE, HEAVY_WEIGHT = 0.6, 30
 # allows for them. So it is judged by the largest point's share of the estimate; and trees need more
 # effective points to show their tail.
 HEAVY_SHARE, FEWEST_IF_RUGGED = 0.04, 250
-# With this many effective points, a flagged estimate is seldom off by more than a few tenths.
-_ROUGHLY_RIGHT = 30
+# With this many effective points and no larger an error, a flagged estimate is seldom off by more than a
+# few tenths.
+_ROUGHLY_RIGHT, _ROUGH_ERROR = 30, 0.5
 # A draw is out of reach if one integration point there would by itself move the estimate by this share.
 REACH = 0.1
 # The first charts may understate the mass that the draws cover by this much, in log.
@@ -65,7 +66,7 @@ def dominant_points(run: Run) -> str | None:
     if size < fewest or scatter > MOST_ERROR or heavy:
         outlook = (
             "is roughly right, but its error is understated"
-            if size >= _ROUGHLY_RIGHT
+            if size >= _ROUGHLY_RIGHT and run.error <= _ROUGH_ERROR
             else "may be far too low"
         )
         return (

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tqpipe.datasets.schema import read_origin
+from tqpipe.maths.explore.scanning import UNCOUNTED_CELLS
 from tqpipe.maths.explore.scouting import FEWEST_ARRIVALS
 from tqpipe.maths.explore.searching import SOUND_COVERAGE
 from tqpipe.stages import plan
@@ -112,8 +113,9 @@ def unfinished_scan(run: Run) -> str | None:
         return None
     calls = _CALLS_A_SCAN_POINT * SOUND_COVERAGE * sum(min(scan["cells"], _MOST_CELLS) for scan in scans)
     outlook = "is probably right, but may" if worst["coverage"] > SOUND_COVERAGE / 2 else "may"
+    places = f"some {worst['cells']:,.0f}" if worst["cells"] < UNCOUNTED_CELLS else "many"
     return (
-        f"log Z {outlook} be far too low: the likelihood has peaks in some {worst['cells']:,.0f} separate "
+        f"log Z {outlook} be far too low: the likelihood has peaks in {places} separate "
         f"places along {run.named(worst['axes'])}, and the scan was too coarse to rule out a higher one. "
         f"{run.raise_budget(max(2, calls / run.context.evaluator.budget))}, or narrow that prior."
     )

@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 from scipy import special
 
-from recipes.benchmarks.rugged import eprv3, eprv3_check, held_out, last_families, more_families
+from recipes.benchmarks.rugged import (
+    eprv3,
+    eprv3_check,
+    held_out,
+    last_families,
+    more_families,
+    regression_families,
+    signal_families,
+)
 
 
 @pytest.mark.parametrize(
@@ -14,8 +22,13 @@ from recipes.benchmarks.rugged import eprv3, eprv3_check, held_out, last_familie
         last_families.regimes(0, n=8),
         last_families.outliers(0, n=3),
         held_out.inheritance(0, n=4),
+        regression_families.many_changes(0, n=6),
+        regression_families.sparse_effects(0, n=3, effects=5),
+        regression_families.two_slopes(0, n=3),
+        signal_families.polar_tone(0, n=4),
+        signal_families.two_neurons(0, n=3),
     ],
-    ids=["ion_channels", "regimes", "outliers", "inheritance"],
+    ids=["channels", "regimes", "outliers", "inheritance", "changes", "effects", "slopes", "tone", "neurons"],
 )
 def test_with_little_data_the_priors_draws_give_the_same_value(model):
     rng, n = np.random.default_rng(0), 400_000

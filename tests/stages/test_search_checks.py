@@ -51,3 +51,8 @@ def test_a_warning_gives_the_outlook_the_parameter_and_a_budget():
     assert "may be far too low" in warning and "'period'" in warning and "budget to 50,000" in warning
     [warning] = warnings_of(still_rising=True)
     assert "The trouble is in 'period'" in warning and "budget to 40,000" in warning
+
+
+def test_cells_that_were_never_counted_are_given_no_number():
+    [warning] = warnings_of(scans=[SCAN | {"cells": 8e5**3, "coverage": 0.0}])
+    assert "peaks in many separate places" in warning

@@ -26,14 +26,14 @@ def two_stars(seed: int) -> Model:
     return two_units(y, image, stats.uniform(0, 6), 0.25, 1.5, 90)
 
 
-def two_neurons(seed: int) -> Model:
+def two_neurons(seed: int, n: int = 20) -> Model:
     """Machine learning: a network of two tanh units, with their symmetries of label and sign."""
-    rng, inputs = np.random.default_rng([22, seed]), np.linspace(-2, 2, 20)
+    rng, inputs = np.random.default_rng([22, seed]), np.linspace(-2, 2, n)
 
     def output(x: Array) -> Array:
         return np.tanh(x[:, :1] * inputs + x[:, 1:])
 
-    y = np.array([1.0, -1.0]) @ output(rng.normal([[2, 1], [1, -1]], 0.3)) + 0.2 * rng.standard_normal(20)
+    y = np.array([1.0, -1.0]) @ output(rng.normal([[2, 1], [1, -1]], 0.3)) + 0.2 * rng.standard_normal(n)
     return two_units(y, output, stats.norm(0, 1.5), 0.2, 1.0, 70)
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.explore.ascent import Peak, climb
@@ -47,6 +48,26 @@ def test_signs_that_flip_only_together_are_found(seed):
 
     group = group_of(factor, 4, seed)
     assert len(group) == 2 and np.sum(group.sign < 0) == 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_unit_of_a_network_can_flip_its_signs(seed):
+    def network(z):
+        units = [z[:, [k]] * np.tanh(z[:, [k + 1]] * T + z[:, [k + 2]]) for k in (0, 3)]
+        return -50 * np.sum((sum(units) - np.sqrt(T)) ** 2, axis=1)
+
+    assert len(group_of(network, 6, seed)) == 8
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_components_swap_as_their_weight_turns_into_its_complement(seed):
+    def mixture(z):
+        weight, first, second = special.expit(z[:, :1]), z[:, 1:2], z[:, 2:3]
+        parts = np.exp(-((T - first) ** 2)), np.exp(-((T - second) ** 2))
+        return np.log(weight * parts[0] + (1 - weight) * parts[1]).sum(axis=1) - (z[:, 3] - 1) ** 2
+
+    group = group_of(mixture, 4, seed)
+    assert len(group) == 2 and np.sum(group.sign < 0) == 1 and np.sum(group.order[1] != np.arange(4)) == 2
 
 
 def terrain_of(log_likelihood, ndim):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.charts.tree import TreeChart
@@ -81,6 +81,21 @@ def test_a_tree_survives_storage():
     z = switched(1000, np.random.default_rng(5))
     tree = grown(z, Group.generated(3, [SWAP], 2))
     np.testing.assert_array_equal(TreeChart.from_json(tree.to_json()).log_density(z), tree.log_density(z))
+
+
+def test_a_large_group_counts_the_nearest_images_and_loses_the_draws_beyond_them():
+    rng, centre = np.random.default_rng(7), np.linspace(-1, 1, 5)
+    group = Group.generated(
+        5, [(np.array(order), np.ones(5)) for order in ([1, 0, 2, 3, 4], [1, 2, 3, 4, 0])], 120
+    )
+    z = centre + 0.25 * rng.standard_normal((2000, 5))
+    tree = grown(z, group.anchored(z, np.ones(2000)))
+    drawn = tree.scores_from_cube(sobol_points(2**12, 5, rng))
+    kept = drawn[~np.isnan(drawn).any(axis=1)]
+    assert tree.group.candidates(kept).shape == (24, len(kept)) and 0.9 < len(kept) / 2**12 < 1
+    copies = [stats.norm.logpdf(kept[:, order], centre, 0.25).sum(axis=1) for order in group.order]
+    weight = np.exp(special.logsumexp(copies, axis=0) - tree.log_density_of_scores(kept)) / 120
+    assert weight.sum() / 2**12 == pytest.approx(1, abs=4 * weight.std() / 2**6)
 
 
 def test_groups_close_and_respect_their_limit():

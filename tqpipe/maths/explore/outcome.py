@@ -21,8 +21,7 @@ from tqpipe.maths.stats.weights import effective_size
 _MODE_POINTS = 6000
 # With fewer effective points an axis than this, fresh points alone give no shape to the modes.
 _FAIR_POINTS_AN_AXIS = 20
-# So many modes make a population, whose narrowest members may have gone unseen. So does one
-# fewer, if the sampler missed any.
+# So many modes make a population, whose narrowest members may have gone unseen.
 _MANY_MODES = 3
 # Separate scans do not list the many light pairs of peaks. Searches for two periods came out low by about
 # this much over their coverage.
@@ -80,7 +79,6 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
     missed = [] if scout.scans else [finds for finds in missed if finds]
     # The levels of a switch, like a scan's peaks and a tree's leaves, are no population of unknown size.
     in_pieces = bool(tree or scout.scans or scout.stepped)
-    population = len(listed) + bool(missed) >= _MANY_MODES
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
@@ -92,7 +90,7 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         "searched": scout.searched or bool(scout.scans),
         "peaks_found": len(missed),
         "found_by_luck": len(listed) > 1 and any(all(map(scout.lucky, finds)) for finds in missed),
-        "hidden_twins": scout.hidden_twins() if population and not in_pieces else 0.0,
+        "hidden_twins": scout.hidden_twins() if len(listed) >= _MANY_MODES and not in_pieces else 0.0,
         "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed),
         "unseen_copies": 0.0 if scout.scans else unseen_copies(shares[listed], scout.arrivals),
         "rough": bool(scout.scans or grown or len(listed) > 1),

@@ -24,6 +24,8 @@ _TEST_POINTS, _ROUGH_PEAKS, _PROMINENCE = 28, 3, 0.02
 # Cells are counted in so many bands of an axis, from so many pairs of points in each, this far apart.
 _BANDS, _PAIRS, _APART = 8, 10, 1e-5
 _BAND_EDGES = np.linspace(0, 1, _BANDS + 1)
+# An axis whose cells there are no calls to count is taken to have as many as those pairs could tell.
+UNCOUNTED_CELLS = _BANDS * round(1 / _APART)
 # If over this share of the pairs are level, the axis is a staircase, and further pairs lie that far apart.
 _MOSTLY_LEVEL, _APART_IF_STEPPED = 0.9, 0.005
 # A band's count is good to about this factor.
@@ -31,6 +33,8 @@ _COUNT_NOISE = 1.5
 # Two axes are scanned together if spoiling both costs under this share more than spoiling one.
 # That can be told only if the peak stands this many swings above the rest.
 _JOINT, _CLEAR = 0.3, 1.5
+# Axes with so few cells each are not: the sampler meets their pairs, and many together make a huge scan.
+_FEW_CELLS = 2 * _BANDS
 # A signal stands this many swings above the highest peak that noise would make.
 _TOWERING = 4.0
 # A line keeps the other axes still, so that its values can be compared. A sweep has so many lines,
@@ -140,7 +144,11 @@ def rough_scans(
             stepped |= {axis} if _has_steps(values) else set()
             if _count_peaks(values) >= _ROUGH_PEAKS:
                 affordable = terrain.spent + 3 * _BANDS * _PAIRS + ndim * _TEST_POINTS <= limit
-                cells = _cells(terrain, base, axis, rng) if affordable else np.full(_BANDS, 1 / _APART)
+                cells = (
+                    _cells(terrain, base, axis, rng)
+                    if affordable
+                    else np.full(_BANDS, UNCOUNTED_CELLS / _BANDS)
+                )
                 scans.append(Scan([axis], cells[None], bases=[bases[0]]))
                 if index == 0:
                     lines[axis] = u, values
@@ -149,7 +157,8 @@ def rough_scans(
     for pair in combinations(sorted(lines, key=lambda axis: np.median(lines[axis][1])), 2):
         first, second = (next(scan for scan in scans if axis in scan.axes) for axis in pair)
         affordable = terrain.spent + _TEST_POINTS < limit
-        if first is not second and affordable and _joint(terrain, bases[0], pair, lines, rng):
+        fine = max(first.n_cells, second.n_cells) > _FEW_CELLS
+        if first is not second and fine and affordable and _joint(terrain, bases[0], pair, lines, rng):
             first.axes, first.cells = first.axes + second.axes, np.r_[first.cells, second.cells]
             scans = [scan for scan in scans if scan is not second]
     for scan in scans:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from tqpipe.arrays import Array
-from tqpipe.maths.partition.conditionals import OFFSET, SCALE, SLOPES
+from tqpipe.maths.partition.conditionals import OFFSET, OPTIMISM, SCALE, SLOPES
 from tqpipe.maths.partition.kernel import FARTHEST_MEAN, between, matched
 from tqpipe.maths.trees.kernel import compiled
 
@@ -17,10 +17,8 @@ from tqpipe.maths.trees.kernel import compiled
 LEAST_POINTS = 5.0
 # Each side of a gate is credited with half this many effective points, so that neither is starved.
 CREDIT = 2.0
-# A slope enters if its squared t statistic exceeds this. Having been chosen, it counts as so many numbers.
-_ENTRY, _NUMBERS_A_SLOPE = 5.0, 2.5
-# Akaike's penalty is raised by this factor, since thin cover costs an integral more than it costs a fit.
-_CAUTION = 1.2
+# A slope enters if its squared t statistic exceeds that of the best of so many by chance, and this much more.
+_ENTRY = 1.0
 # The draws' tails and strays cover outliers, so past this score a point's loss grows linearly, up to a limit.
 _OUTLYING, _MOST_LOSS = 3.0, 12.0
 # A predictor with less than this share of its variance left is collinear with those chosen.
@@ -82,6 +80,11 @@ def _moments(z: Array, weight: Array, rows: Array, rank: int, parent: Array) -> 
 
 
 @compiled
+def _entry(offered: int) -> float:
+    return _ENTRY + 2 * math.log(offered)
+
+
+@compiled
 def _selected(moments: Array, size: float) -> Array:
     """Forward selection by Gauss-Jordan steps, which leave the slopes in the last column."""
     last = len(moments) - 1
@@ -89,7 +92,7 @@ def _selected(moments: Array, size: float) -> Array:
     for j in range(last):
         floor[j] = _COLLINEAR * moments[j, j] + 1e-300
     while 3 * (count + 1) < size:
-        best, most = -1, _ENTRY * moments[last, last] / (size - count - 2 + _ENTRY)
+        best, most = -1, _entry(last) * moments[last, last] / (size - count - 2 + _entry(last))
         for j in range(last):
             if not chosen[j] and moments[j, j] > floor[j] and moments[j, last] ** 2 / moments[j, j] > most:
                 best, most = j, moments[j, last] ** 2 / moments[j, j]
@@ -121,7 +124,7 @@ def fit_leaf(
     most = _score(z, weight, rows, rank, best, low, high)
     if level:
         return best, most, mass, unit
-    score = _score(z, weight, rows, rank, parent, low, high) - unit
+    score = _score(z, weight, rows, rank, parent, low, high) - mass * parent[OPTIMISM]
     if score > most:
         best, most = parent.copy(), score
     if mass <= LEAST_POINTS * unit:
@@ -129,9 +132,12 @@ def fit_leaf(
     mean, moments = _moments(z, weight, rows, rank, parent)
     last, whole = rank + 1, max(moments[rank + 1, rank + 1], 1e-24)
     chosen = _selected(moments, mass / unit)
-    numbers = 2.0
+    count = 0.0
     for taken in chosen:
-        numbers += _NUMBERS_A_SLOPE * taken
+        count += taken
+    numbers = 2 + count * _entry(last) / 2
+    # The correction for few points is Hurvich and Tsai's (1989).
+    own[OPTIMISM] = numbers / max(mass / unit - count - 3, 0.1)
     spread = math.sqrt(max(moments[last, last], _COLLINEAR * whole) * (1 + numbers * unit / mass))
     shift, stretch = 0.0, 1.0
     if spread**2 > (1 - _RIDGE) * whole:
@@ -142,7 +148,7 @@ def fit_leaf(
         # Walls flatten a regression by the factor that they take off the variance.
         own[SLOPES + j] = slope * min(stretch**2, whole / spread**2)
         own[OFFSET] -= own[SLOPES + j] * mean[j]
-    score = _score(z, weight, rows, rank, own, low, high) - _CAUTION * numbers * unit
+    score = _score(z, weight, rows, rank, own, low, high) - mass * own[OPTIMISM]
     return (own, score, mass, unit) if score > most else (best, most, mass, unit)
 
 

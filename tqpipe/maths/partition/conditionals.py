@@ -13,8 +13,9 @@ from tqpipe.arrays import Array
 from tqpipe.maths.partition.kernel import FARTHEST_MEAN, STRAY_AXES, between
 from tqpipe.maths.trees.kernel import compiled
 
-# The columns of the table. A leaf's axis is -1, and its slopes on the earlier axes come last.
-AXIS, LEFT, GATE, THRESHOLD, OFFSET, SCALE, SLOPES = range(7)
+# The columns of the table. A leaf's axis is -1, and its slopes on the earlier axes come last. Its optimism is
+# how much better it fits the points that it was grown on than fresh ones, in mean log density.
+AXIS, LEFT, GATE, THRESHOLD, OPTIMISM, OFFSET, SCALE, SLOPES = range(8)
 # The entries of `tails`: each axis's share of widened draws, their width, and the score past which later
 # axes do not follow a value.
 SHARE, WIDTH, FOLLOWED = range(3)
