@@ -3,6 +3,7 @@
 import numpy as np
 
 from tqpipe.arrays import normalised
+from tqpipe.maths.fitting.search import MANY_CHARTS
 from tqpipe.maths.stats.tails import tail_shape
 from tqpipe.maths.stats.weights import effective_size
 from tqpipe.stages.checks.run import MATERIAL, Run
@@ -15,6 +16,8 @@ MOST_TAIL_SHAPE, HEAVY_WEIGHT = 0.6, 30
 # allows for them. So it is judged by the largest point's share of the estimate; and trees need more
 # effective points to show their tail.
 HEAVY_SHARE, FEWEST_IF_RUGGED = 0.04, 250
+# Many pieces leave small gaps between them, so there a point must also carry this share.
+_HEAVY_AMONG_PIECES = 0.01
 # With this many effective points and no larger an error, a flagged estimate is seldom off by more than a
 # few tenths.
 _ROUGHLY_RIGHT, _ROUGH_ERROR = 30, 0.5
@@ -35,7 +38,7 @@ MEANINGS = {
     "tail_shape": (
         "The Pareto shape of the largest weights. Above 0.5 their variance is infinite.",
         f"At most {MOST_TAIL_SHAPE}, unless no weight is {HEAVY_WEIGHT} times the mean (on a rugged "
-        f"posterior, {HEAVY_SHARE:.0%} of the total).",
+        f"posterior, {HEAVY_SHARE:.0%} of the total; among many charts, {_HEAVY_AMONG_PIECES:.0%}).",
     ),
     "unreached_share": (
         "The share of the sampler's draws that lie where the integration barely reaches.",
@@ -60,6 +63,8 @@ def dominant_points(run: Run) -> str | None:
     size = run.figures["effective_points"] = effective_size(weight)
     shape = run.figures["tail_shape"] = tail_shape(weight)
     heaviest = HEAVY_SHARE if run.search.get("rough") else HEAVY_WEIGHT / len(weight)
+    if run.search.get("charts", 0) >= MANY_CHARTS:
+        heaviest = max(heaviest, _HEAVY_AMONG_PIECES)
     heavy = shape > MOST_TAIL_SHAPE and weight.max() > heaviest
     fewest = FEWEST_IF_RUGGED if run.search.get("leaves") else FEWEST_EFFECTIVE_POINTS
     scatter = np.sqrt(max(run.error**2 - run.search.get("unseen_share", 0.0) ** 2, 0.0))

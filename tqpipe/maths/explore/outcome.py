@@ -82,6 +82,7 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
+        "charts": len(scout.fitted.charts),
         "misfit": float(rounds.misfit),
         "log_mass": float(grown.log_mass if grown else scout.log_mass),
         "sampled_log_mass": sampled_log_mass,

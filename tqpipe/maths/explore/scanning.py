@@ -54,6 +54,9 @@ _NEAR_CELLS, _CLEARER = 1.5, 0.5
 _BASES = 12
 # The first lines start from so many strangers too, which have climbed for so many steps.
 _STRANGERS, _STRANGER_STEPS = 5, 2
+# Peaks within this of the highest, in log, are its rivals. A sweep climbs only a few of those, so however
+# dense it is, it then counts as no more than this coverage, or than that many points.
+_RIVAL, _COVERAGE_A_SWEEP, _POINTS_A_SWEEP = 8.0, 2.0, 250
 # A scan is complete at this many points a cell, and this many in all, which the scans of one model share.
 AMPLE_COVERAGE, _FEWEST_POINTS = 12.0, 1000
 
@@ -63,17 +66,20 @@ class Scan:
     """Axes that are scanned together. `cells` (axes, bands) counts the independent cells of each.
 
     A `partial` scan is one axis of a set that had too many cells to be scanned together.
+    `runners_up` are the climbs that each heat left behind, and that the next sweep may take up.
     """
 
     axes: list[int]
     cells: Array
     points: int = 0
+    sweeps: int = 0
     recaptures: int = 0
     partial: bool = False
     fewest: float = _FEWEST_POINTS
     bases: list[Array] = field(default_factory=list)
     tried: list[tuple[Array, float]] = field(default_factory=list)
     summits: list[Peak] = field(default_factory=list)
+    runners_up: dict[int, list[Peak]] = field(default_factory=dict)
 
     @property
     def n_cells(self) -> float:
@@ -85,7 +91,18 @@ class Scan:
 
         Several axes together have too many cells to fill, so finding the top again and again counts too.
         """
-        return float(max(self.points / self.n_cells, self.recaptures))
+        return float(max(min(self.points / self.n_cells, self.sweeps * self._most_a_sweep), self.recaptures))
+
+    @property
+    def _most_a_sweep(self) -> float:
+        heights = sorted(peak.height for peak in self.summits)
+        rivalled = len(heights) > 1 and heights[-2] > heights[-1] - _RIVAL
+        return max(_COVERAGE_A_SWEEP, _POINTS_A_SWEEP / self.n_cells) if rivalled else 1e9
+
+    def lacking(self, coverage: float) -> float:
+        """About how many more calls would reach this coverage."""
+        sweeps = np.ceil(coverage / self._most_a_sweep) - self.sweeps
+        return float(max(coverage * self.n_cells - self.points, sweeps * 2 * _FEWEST_LINES * _LINE_POINTS, 0))
 
     @property
     def missed(self) -> float:
@@ -107,6 +124,7 @@ class Scan:
 
     def restart(self, base: Array) -> None:
         self.points, self.recaptures, self.bases, self.tried, self.summits = 0, 0, [base], [], []
+        self.sweeps, self.runners_up = 0, {}
 
     def cell_of(self, z: Array) -> Array:
         """A point's place along each of the axes, counted in cells."""
@@ -266,20 +284,26 @@ def sweep(terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.rando
     z = np.repeat(np.array(scan.bases)[turns], _LINE_POINTS, axis=0)
     z[:, scan.axes], cell_widths = scan.scores(even)
     heights = terrain.heights(z)
-    scan.points += len(z)
+    scan.points, scan.sweeps = scan.points + len(z), scan.sweeps + 1
     field = []
     for row in _leads(scan, even * scan.cells.sum(axis=1), heights, z):
         axes = widths.copy()
         axes[scan.axes] = _PEAK_CELLS * cell_widths[row]
         field.append(Peak(z[row], heights[row], np.diag(axes)))
     for heat, (count, steps) in enumerate(_HEATS):
+        if heat:
+            field = _distinct(
+                scan, sorted(field + scan.runners_up.get(heat, []), key=lambda peak: -peak.height)
+            )
+            scan.runners_up[heat] = field[count : 2 * count]
         climbs = [
             climb(own.point, own.height, lambda *_: False, steps, axes=own.axes) for own in field[:count]
         ]
         field = sorted(filter(None, terrain.run(climbs, limit)), key=lambda peak: -peak.height)
-        field = _distinct(scan, field) if heat < len(_HEATS) - 1 else field
         if heat == 1:
-            scan.bases = [scan.bases[0], *(peak.point for peak in field), *scan.bases[1:]][:_BASES]
+            scan.bases = [scan.bases[0], *(peak.point for peak in _distinct(scan, field)), *scan.bases[1:]][
+                :_BASES
+            ]
     # Several axes together are covered by finding the top again, so there it is never passed over.
     scan.summits += field if len(scan.axes) == 1 else []
     return field

@@ -148,7 +148,7 @@ class Scout:
         start, widths = self.terrain.spent, None
         while pending := [scan for scan in self.scans if not scan.complete]:
             spent, scan = self.terrain.spent - start, min(pending, key=lambda scan: scan.coverage)
-            lacking = sum(max(coverage * own.n_cells - own.points, 0) for own in pending)
+            lacking = sum(own.lacking(coverage) for own in pending)
             limit = start + (most_calls if 0 < lacking < most_calls - spent else calls)
             if limit - self.terrain.spent < _SWEEP_CALLS + _SWEEP_CALLS_AN_AXIS * self.space.ndim:
                 return
