@@ -52,13 +52,13 @@ def find_symmetries(
             )
             if trial.left < calls // 2:
                 break
+        swaps = swaps or trial.passed(_guesses(ndim, min(_GUESSES, trial.left // 3), rng))
         centre = _CLOSE_JITTER * rng.standard_normal(ndim)
         even = _even_axes(trial, centre)
         if not swaps and even:
             # Two components that share a weight swap labels only as it turns into its complement.
             signs = [_flipped(ndim, [axis]) for axis in even[:_FLIPS_WITH_A_SWAP]]
             swaps += _swaps(trial, centre, orbit, signs)
-        swaps = swaps or trial.passed(_guesses(ndim, min(_GUESSES, trial.left // 3), rng))
         return [*swaps, *_flips(trial, ndim, even)]
 
 
