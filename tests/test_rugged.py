@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import tqpipe as tq
-from recipes.benchmarks.rugged import families, last_families, regression_families
+from recipes.benchmarks.rugged import families, last_families, regression_families, signal_families
 from recipes.benchmarks.rugged.exact import separable
 from recipes.benchmarks.suite import CASES
 from tqpipe.datasets.schema import read_proposal
@@ -142,6 +142,12 @@ def test_a_mode_that_few_probes_could_have_shown_is_a_warning_of_others(seed):
     case = CASES["modes-6d"]
     result = tq.evidence(case.problem(), 12_000, seed=seed)
     assert result.log_z < case.log_z - 0.05 and "hardly shows" in result.warnings[0]
+
+
+def test_one_dense_sweep_does_not_settle_which_of_several_weak_tones_is_heaviest():
+    """The first sweep finds a peak with 6% of the mass."""
+    model = signal_families.two_tones(36).shuffled(36)
+    assert abs(tq.evidence(model.problem(), 20_000, seed=36).log_z - model.log_z()) < 0.2
 
 
 @pytest.mark.parametrize("seed", [201, 216, 226])

@@ -47,6 +47,7 @@ def warm_up(family: str) -> None:
     if family == "tqpipe":
         METHODS[family](Task(CASES["banana-2d"], 4_000, 0))
         METHODS[family](Task(rugged_case("change_points", 0), 8_000, 0))
+        METHODS[family](Task(rugged_case("ion_channels", 0), 12_000, 0))
 
 
 def peak_mib() -> int:

@@ -62,7 +62,7 @@ class Store:
 
     def rows(self) -> pd.DataFrame:
         with self.lock:
-            tables = [self._read(path) for path in sorted(self.folder.glob("*.csv"))]
+            tables = [self._read(path) for path in self._paths()]
         filled = [table for table in tables if len(table)]
         rows = pd.concat(filled) if filled else self._read(io.StringIO(",".join(COLUMNS)))
         return rows.drop_duplicates(list(Run._fields), keep="last").reset_index(drop=True)
@@ -70,12 +70,16 @@ class Store:
     def forget(self, runs: Iterable[Run]) -> None:
         unwanted = set(runs)
         with self.lock:
-            for path in self.folder.glob("*.csv"):
+            for path in self._paths():
                 table = self._read(path)
                 kept = table.loc[[run not in unwanted for run in keys(table)]]
                 if len(kept) < len(table):
                     kept.to_csv(path.with_suffix(".new"), index=False, lineterminator="\n")
                     path.with_suffix(".new").replace(path)
+
+    def _paths(self) -> list[Path]:
+        """Return the files of runs. Other benchmarks keep tables of their own in the same folder."""
+        return [path for path in sorted(self.folder.glob("*.csv")) if "case" in pd.read_csv(path, nrows=0)]
 
     @staticmethod
     def _read(source: Path | io.StringIO) -> pd.DataFrame:

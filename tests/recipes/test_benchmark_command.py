@@ -43,6 +43,13 @@ def test_runs_resume_and_rerun_touches_only_what_it_names(tmp_path, monkeypatch)
     assert (rows["calls"] == 12_000).all() and (rows["error"].abs() < 4 * rows["stated"]).all()
 
 
+def test_another_benchmarks_table_in_the_folder_is_left_alone(tmp_path):
+    (tmp_path / "other.csv").write_text(table := "method,seed,calls\ntqpipe,0,5\n")
+    assert len(stored(tmp_path, ("bod", "tqpipe", "draws", 0.1, 0.1, True))) == 1
+    Store(tmp_path).forget([Run("bod", "tqpipe", "draws", 12_000, 0)])
+    assert not len(Store(tmp_path).rows()) and (tmp_path / "other.csv").read_text() == table
+
+
 def test_every_page_is_written_even_with_no_rows(tmp_path):
     benchmark(tmp_path, "--no-run")
     pages = {path.stem: path.read_text("utf-8") for path in (tmp_path / "results").iterdir()}

@@ -7,7 +7,7 @@ from scipy import special
 from recipes.benchmarks.rugged import (
     eprv3,
     eprv3_check,
-    held_out,
+    laboratory_families,
     last_families,
     more_families,
     regression_families,
@@ -21,7 +21,7 @@ from recipes.benchmarks.rugged import (
         more_families.ion_channels(0, n=3),
         last_families.regimes(0, n=8),
         last_families.outliers(0, n=3),
-        held_out.inheritance(0, n=4),
+        laboratory_families.inheritance(0, n=4),
         regression_families.many_changes(0, n=6),
         regression_families.sparse_effects(0, n=3, effects=5),
         regression_families.two_slopes(0, n=3),

@@ -20,7 +20,7 @@ def two_stars(seed: int) -> Model:
     pixels = np.stack(np.meshgrid(*[np.arange(6) + 0.5] * 2), axis=-1).reshape(-1, 2)
 
     def image(places: Array) -> Array:
-        return np.exp(-np.sum((pixels - places[:, None]) ** 2, axis=-1) / 1.5)
+        return np.asarray(np.exp(-np.sum((pixels - places[:, None]) ** 2, axis=-1) / 1.5))
 
     y = np.array([2.0, 0.7]) @ image(rng.uniform(1, 5, (2, 2))) + 0.25 * rng.standard_normal(36)
     return two_units(y, image, stats.uniform(0, 6), 0.25, 1.5, 90)

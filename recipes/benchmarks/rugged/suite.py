@@ -11,6 +11,7 @@ from recipes.benchmarks.rugged import (
     eprv3,
     families,
     held_out,
+    laboratory_families,
     last_families,
     more_families,
     regression_families,
@@ -19,11 +20,8 @@ from recipes.benchmarks.rugged import (
 from recipes.benchmarks.rugged.exact import Model
 from tqpipe.arrays import Array
 
-DEVELOPED_ON = {
-    own.__name__: own
-    for module in (families, more_families, last_families, signal_families, regression_families)
-    for own in module.FAMILIES
-}
+_MODULES = (families, more_families, last_families, laboratory_families, signal_families, regression_families)
+DEVELOPED_ON = {own.__name__: own for module in _MODULES for own in module.FAMILIES}
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}
 
 

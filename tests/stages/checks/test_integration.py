@@ -111,3 +111,16 @@ def test_refinement_overrules_narrow_draws():
 )
 def test_boxes_in_many_dimensions(charts, ndim, error, raised):
     assert_verdict(integrated(charts, ndim).assign_attrs(log_z_err=error), raised, "Boxes in the prior's")
+
+
+@pytest.mark.parametrize(("charts", "raised"), [(4, True), (5, False)])
+def test_among_many_charts_a_slight_heavy_point_is_no_alarm(charts, raised):
+    weight = 20 + stats.genpareto(0.7).ppf((np.arange(8000) + 0.5) / 8000)
+    assert 30 * weight.mean() < weight.max() < 0.01 * weight.sum()
+    dataset = with_weights(weight).assign_attrs(refinement={"charts": charts})
+    assert_verdict(dataset, raised, "A few points dominate")
+
+
+@pytest.mark.parametrize(("error", "outlook"), [(0.4, "is roughly right"), (0.6, "may be far too low")])
+def test_a_value_with_a_large_error_is_not_called_roughly_right(error, outlook):
+    assert_verdict(integrated().assign_attrs(log_z_err=error), True, outlook)

@@ -45,7 +45,7 @@ def search(scout: Scout, known: tuple[Array, Array], calls: int, brief: Brief) -
         # An earlier scan still counts if it was made on the same ground.
         if brief.earlier.get("log_mass", -np.inf) > scout.log_mass - NEW_GROUND:
             scan.points = sum(own["points"] for own in brief.earlier["scans"] if own["axes"] == scan.axes)
-            scan.sweeps = int(scan.points > 0)
+            scan.sweeps = int(scan.points > 0)  # Its rivals are not kept, so its points alone count.
     left = calls - (terrain.spent - start)
     share = _SCOUT_PART_IF_ROUGH * calls if scout.scans else calls
     usual, most = (max(own * share - (calls - left) // 2, 0) for own in (_SCOUT_SHARE, _MOST_SCOUT_SHARE))

@@ -53,7 +53,7 @@ def find_symmetries(
             if trial.left < calls // 2:
                 break
         swaps = swaps or trial.passed(_guesses(ndim, min(_GUESSES, trial.left // 3), rng))
-        centre = _CLOSE_JITTER * rng.standard_normal(ndim)
+        centre: Array = _CLOSE_JITTER * np.asarray(rng.standard_normal(ndim))
         even = _even_axes(trial, centre)
         if not swaps and even:
             # Two components that share a weight swap labels only as it turns into its complement.
