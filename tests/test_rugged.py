@@ -150,6 +150,12 @@ def test_one_dense_sweep_does_not_settle_which_of_several_weak_tones_is_heaviest
     assert abs(tq.evidence(model.problem(), 20_000, seed=36).log_z - model.log_z()) < 0.2
 
 
+def test_a_short_run_whose_only_peak_collapses_on_a_step_ends_with_a_warning():
+    model = regression_families.many_changes(604).shuffled(604)
+    result = tq.evidence(model.problem(), 3000, seed=604)
+    assert np.isfinite(result.log_z) and not result.reliable
+
+
 @pytest.mark.parametrize("seed", [201, 216, 226])
 def test_a_small_run_is_not_trusted_without_its_mirror_image(seed):
     model = last_families.epicentre(seed).shuffled(seed)

@@ -88,8 +88,7 @@ def page(rows: Rows) -> Page:
         return float((ours["cpu"] - ours["likelihood_cpu"]).median() / theirs["cpu"].median())
 
     def tree_gain(name: str) -> float:
-        without = of(name, NO_TREE)
-        return rms(without) / rms(of(name, budget=DEFAULT, seed=list(without["seed"])))
+        return rms(of(name, NO_TREE)) / rms(of(name, budget=DEFAULT))
 
     everything = of(FAMILIES)
     reliable = everything[trusted(everything)]
@@ -124,7 +123,8 @@ def page(rows: Rows) -> Page:
             "## Peers",
             f"Seed {PEER_SEED}. Each cell is the error ± the stated error; calls; CPU time. The peers are "
             f"stopped after {MOST_SECONDS} CPU seconds, where they would go on to do better. dynesty has its "
-            "defaults, and nautilus a lighter set-up. The last column is tqpipe's median time outside the "
+            "defaults, and nautilus a lighter set-up; a dash marks a peer that was not run."
+            " The last column is tqpipe's median time outside the "
             f"likelihood, at {DEFAULT:,} and {AMPLE:,} calls, over dynesty's whole run; so it is an upper "
             f"limit where that was stopped. Where dynesty took under {QUICK_SECONDS} s, its time is the "
             f"median of that run and {QUICK_SEEDS} on tqpipe's data sets.",
@@ -142,7 +142,7 @@ def page(rows: Rows) -> Page:
             ),
             "## What the tree is worth",
             f"RMS error at {DEFAULT:,} calls with `TreeBuild(max_depth=0)`, which keeps the search and fits "
-            "charts alone, over the default's on the same seeds. The geometric mean is "
+            "charts alone, over the default's on all its seeds. The geometric mean is "
             f"{number(geometric_mean(map(tree_gain, FAMILIES)))}. Where charts fit, no tree is grown.",
             table(
                 ["Family", "Runs", "Error without the tree", "Reliable", "Error / default's"],

@@ -26,7 +26,8 @@ class Mixture:
     def of(cls, charts: Sequence[Chart], log_weights: Array | None = None) -> Self:
         """Weights may have any scale, and are equal by default."""
         logs = np.zeros(len(charts)) if log_weights is None else np.asarray(log_weights, dtype=float)
-        logs = logs - logs.max()
+        # Peaks whose shapes collapsed, as on a step, may all have no mass, and then count alike.
+        logs = logs - logs.max() if logs.max() > -np.inf else np.zeros(len(charts))
         return cls(tuple(charts), logs - log_sum(logs))
 
     @classmethod
