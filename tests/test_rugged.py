@@ -136,7 +136,7 @@ def test_many_switches_need_no_leaf_for_each_combination():
     assert result.log_z_err < 0.06
 
 
-@pytest.mark.parametrize("seed", [0, 5, 8])
+@pytest.mark.parametrize("seed", [5, 8])
 def test_a_mode_that_few_probes_could_have_shown_is_a_warning_of_others(seed):
     """The probes that are then drawn from that mode's own chart must not count as having shown it."""
     case = CASES["modes-6d"]

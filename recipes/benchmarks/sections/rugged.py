@@ -54,7 +54,7 @@ def runs(plan: Plan) -> list[Run]:
     return [
         *grid(FAMILIES, "tqpipe", BUDGETS, 5),
         *grid(list(first["case"][first["cpu"] < QUICK_SECONDS]), PEERS[0], (0,), QUICK_SEEDS),
-        *grid(FAMILIES, NO_TREE, (DEFAULT,), 1),
+        *grid(FAMILIES, NO_TREE, (DEFAULT,), 5),
         *(Run(name, peer, "nothing", 0, PEER_SEED) for peer in PEERS for name in FAMILIES),
         *(Run(name, "tqpipe", "nothing", AMPLE, PEER_SEED) for name in FAMILIES),
         *(run for name in PLANETS for run in grid([name], "tqpipe", (planet_budget(name),), 1)),
@@ -142,7 +142,7 @@ def page(rows: Rows) -> Page:
             ),
             "## What the tree is worth",
             f"RMS error at {DEFAULT:,} calls with `TreeBuild(max_depth=0)`, which keeps the search and fits "
-            "charts alone, over the default's on all its seeds. The geometric mean is "
+            "charts alone, over the default's on the same seeds. The geometric mean is "
             f"{number(geometric_mean(map(tree_gain, FAMILIES)))}. Where charts fit, no tree is grown.",
             table(
                 ["Family", "Runs", "Error without the tree", "Reliable", "Error / default's"],

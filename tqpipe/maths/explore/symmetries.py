@@ -55,11 +55,12 @@ def find_symmetries(
         swaps = swaps or trial.passed(_guesses(ndim, min(_GUESSES, trial.left // 3), rng))
         centre: Array = _CLOSE_JITTER * np.asarray(rng.standard_normal(ndim))
         even = _even_axes(trial, centre)
-        if not swaps and even:
+        flips = list(_flips(trial, ndim, even))
+        if not swaps and not flips and even:
             # Two components that share a weight swap labels only as it turns into its complement.
             signs = [_flipped(ndim, [axis]) for axis in even[:_FLIPS_WITH_A_SWAP]]
             swaps += _swaps(trial, centre, orbit, signs)
-        return [*swaps, *_flips(trial, ndim, even)]
+        return swaps + flips
 
 
 class _Trial:
