@@ -15,7 +15,7 @@ FEWEST_CLIMBS, FEWEST_CALLS_AN_AXIS = 12, 90
 # The sampler's own log Z may differ by this many errors, and this much more for its known bias.
 MOST_DISAGREEMENT, SAMPLER_BIAS = 4, 0.1
 # An injected mode may go unseen in this share of places; gaps beside a wide mode's core always hide a few.
-MOST_HIDDEN_TWINS = 0.4
+MOST_HIDDEN_TWINS = 0.1
 # The sampler looks for copies as well, so the climbs alone need not be certain.
 MOST_UNSEEN_COPIES = 0.2
 # An unbiased estimate is this far too high, in log, in under 5% of runs whatever its tails (Markov).
@@ -80,9 +80,9 @@ def unfinished_search(run: Run) -> str | None:
         )
     if search.get("hidden_twins", 0) > MOST_HIDDEN_TWINS and read_origin(run.dataset) != "supplied":
         return (
-            f"log Z is roughly right, but may be low: the {search['modes']} modes differ so much in width "
-            f"that a narrower one could lie unseen. {run.raise_budget()}, narrow the prior, or give samples= "
-            "that visit every mode."
+            f"log Z may be too low by some tenths or more: the {search['modes']} modes differ so much in "
+            f"width that a narrower one could lie unseen. {run.raise_budget()}, narrow the prior, or give "
+            "samples= that visit every mode."
         )
     if search.get("still_rising"):
         return (

@@ -6,7 +6,7 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
-from tqpipe.maths.explore.scouting import Scout
+from tqpipe.maths.explore.scouting import MOST_COPIES, Scout
 from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.partition.rounds import LARGEST_ROUND, ROUNDS, Grown, grow_trees
 
@@ -27,8 +27,8 @@ _MOST_TREE_AXES, TREE_CALLS_AN_AXIS = 30, 20
 # Trees that have not settled gain more from further points than the estimate does: they get this share of
 # the overtime.
 _TREE_OVERTIME = 0.6
-# A group is listed in full: six labels at most, or four if the copies lie on each other.
-_MOST_COPIES, _MOST_IDLE_COPIES = 720, 24
+# If the copies lie on each other, a group is worth its cost up to four labels.
+_MOST_IDLE_COPIES = 24
 
 
 class Trial:
@@ -116,9 +116,9 @@ def _group(scout: Scout) -> Group:
     """The symmetries that move the mass, with all those that exchange the same axes; then any other swaps."""
     axes, moving = np.arange(scout.space.ndim), list(filter(scout.moves_mass, scout.symmetries))
     swaps = [(order, sign) for order, sign in scout.symmetries if sign.min() > 0]
-    group = Group.generated(len(axes), moving, _MOST_COPIES)
+    group = Group.generated(len(axes), moving, MOST_COPIES)
     for _ in swaps:
         # One chart may span two labels' copies, though the posterior as a whole keeps them apart.
         exchanged = np.any(group.order != axes, axis=0)
-        group = group.widened([own for own in swaps if exchanged[own[0] != axes].any()], _MOST_COPIES)
+        group = group.widened([own for own in swaps if exchanged[own[0] != axes].any()], MOST_COPIES)
     return group.widened(swaps, _MOST_IDLE_COPIES)

@@ -56,11 +56,13 @@ class Modes:
         return np.asarray(self.label[np.argmin(costs, axis=0)])
 
 
-def unseen_copies(shares: Array, arrivals: int) -> float:
+def unseen_copies(shares: Array, arrivals: int, orbit: int) -> float:
     """The chance that climbs from the prior all missed a further one of several modes of equal share.
 
     Such modes are copies under some symmetry, perhaps not one of the axes, and so have equal basins.
+    The symmetries that are known make each mode one of an `orbit` of so many, which are found together.
     """
     shares = shares[shares > _COPY_SHARE]
     copies = int(np.sum(np.abs(np.log(shares[:, None] / shares)) < _EQUAL, axis=1).max(initial=0))
-    return min((copies + 1) * (copies / (copies + 1)) ** arrivals, 1.0) if copies > 1 else 0.0
+    orbits = copies if copies % orbit else copies // orbit
+    return min((orbits + 1) * (orbits / (orbits + 1)) ** arrivals, 1.0) if copies > 1 else 0.0

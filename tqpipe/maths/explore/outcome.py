@@ -23,6 +23,8 @@ _MODE_POINTS = 6000
 _FAIR_POINTS_AN_AXIS = 20
 # So many modes make a population, whose narrowest members may have gone unseen.
 _MANY_MODES = 3
+# A lighter find, such as a piece of a funnel's neck, says little of modes that would matter.
+_TELLING_SHARE = 0.005
 # Separate scans do not list the many light pairs of peaks. Searches for two periods came out low by about
 # this much over their coverage.
 _LIGHT_PAIRS = 0.15
@@ -73,12 +75,18 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         folded(space.from_normal(np.reshape([find.point for find in scout.finds], (-1, space.ndim))))
     )
     # Peaks on a ridge that the sampler had reached say nothing of unseen modes, and a scan speaks for itself.
-    missed = [
-        [scout.finds[row] for row in np.flatnonzero(found == mode)] for mode in listed if mode not in sampled
-    ]
-    missed = [] if scout.scans else [finds for finds in missed if finds]
+    missed = {
+        mode: [scout.finds[row] for row in np.flatnonzero(found == mode)]
+        for mode in listed
+        if mode in found and mode not in sampled and not scout.scans
+    }
+    lucky = [mode for mode, finds in missed.items() if all(map(scout.lucky, finds))]
+    charted = modes.labels(folded(scout.centres()))
+    population = [np.flatnonzero(charted == mode) for mode in listed if mode in charted]
     # The levels of a switch, like a scan's peaks and a tree's leaves, are no population of unknown size.
     in_pieces = bool(tree or scout.scans or scout.stepped)
+    orbit = 1 if tree else scout.orbit()
+    varied = not in_pieces and len(population) >= _MANY_MODES * orbit
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
@@ -90,10 +98,10 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         "climbs": scout.climbs,
         "searched": scout.searched or bool(scout.scans),
         "peaks_found": len(missed),
-        "found_by_luck": len(listed) > 1 and any(all(map(scout.lucky, finds)) for finds in missed),
-        "hidden_twins": scout.hidden_twins() if len(listed) >= _MANY_MODES and not in_pieces else 0.0,
-        "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed),
-        "unseen_copies": 0.0 if scout.scans else unseen_copies(shares[listed], scout.arrivals),
+        "found_by_luck": len(listed) > 1 and any(shares[mode] > _TELLING_SHARE for mode in lucky),
+        "hidden_twins": scout.hidden_twins(population) if varied else 0.0,
+        "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed.values()),
+        "unseen_copies": 0.0 if scout.scans else unseen_copies(shares[listed], scout.assigned(), orbit),
         "rough": bool(scout.scans or grown or len(listed) > 1),
         "fringe_share": _fringe_share(cloud) if tree else 0.0,
         **_structure(scout, tree, uncharted, shares),

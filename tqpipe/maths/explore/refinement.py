@@ -11,7 +11,7 @@ from tqpipe.maths.explore.chart_rounds import ChartRounds
 from tqpipe.maths.explore.handover import MOST_ROUNDS, TREE_CALLS_AN_AXIS, Trial, hand_over
 from tqpipe.maths.explore.outcome import Refined, summed_up
 from tqpipe.maths.explore.scouting import Scout
-from tqpipe.maths.explore.searching import ready_to_search, search, search_again
+from tqpipe.maths.explore.searching import ready_to_search, search, search_afar, search_again
 from tqpipe.maths.explore.tempering import anneal
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.cloud import Cloud
@@ -93,4 +93,7 @@ def _fit_charts(rounds: ChartRounds, size: int, brief: Brief) -> bool:
         found = len(scout.fitted.charts) > charts
         if found or copies_left:
             rounds.calm = 0
+    if brief.scout and brief.afterwards and rounds.done and search_afar(rounds, size, brief):
+        rounds.draw(size)
+        rounds.refit()
     return True

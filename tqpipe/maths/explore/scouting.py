@@ -6,25 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from tqpipe.arrays import Array, log_sum
+from tqpipe.arrays import Array
 from tqpipe.maths.charts.chart import Chart, Shared
-from tqpipe.maths.charts.group import Symmetry
+from tqpipe.maths.charts.group import Group, Symmetry
 from tqpipe.maths.charts.layers import Unbox
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import draw
 from tqpipe.maths.explore.ascent import LONGEST_STEP, Asks, Peak, climb, measure_shape, measure_widths
 from tqpipe.maths.explore.extents import Extents
+from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
 from tqpipe.maths.explore.scanning import Scan, rough_scans, sweep, towers, widths_at
+from tqpipe.maths.explore.skirts import Skirts, hidden_twins
 from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.cloud import moments, whitener
 from tqpipe.maths.fitting.starts import affine_chart
 from tqpipe.maths.stats.sobol import sobol_points
-from tqpipe.problem.space import LOG_ROOT_TWO_PI
 
-# How far, in log units, the integrand must exceed the surrogate to count as unexplained.
-_SURPRISE = 2.0
 # Peaks this far below the known mass, in log, cannot matter; and these are noticeable.
 _LOG_NEGLIGIBLE, _LOG_NOTICEABLE = -14.0, -7.0
 # A scan meets peaks without end. Past this many charts, only the heavier ones get their own.
@@ -36,13 +35,11 @@ _PERSISTENCE, _RECENT = 1.7, 0.15
 # Probes are the prior's draws, and the charts' own: shrunk to show spikes, or spread to show neighbours.
 _COLD_SHARE, _COLD_SCALES = 0.3, (0.08, 0.6)
 _HOT_SHARE, _HOT_SCALES = 0.2, (3.0, 60.0)
-# Modes with this log share have their neighbourhoods visited. A probe there earns a climb if it is this
-# surprising, and lies less than this far below the top, and so much more an axis.
-_LOG_WORTH_A_VISIT, _FOREIGN, _DEPTH, _DEPTH_AN_AXIS = -4.0, 4.0, 25.0, 2.0
-# A mode whose basin fewer probes than this fell in was found by luck.
-_LUCKY_PROBES = 15
-# So many twins are injected, each with this share of the mass.
-_TWINS, _TWIN_SHARE = 64, 0.05
+# Modes with this log share have their neighbourhoods visited. A probe there earns a climb if it is foreign,
+# and lies less than this far below the top, and so much more an axis.
+_LOG_WORTH_A_VISIT, _DEPTH, _DEPTH_AN_AXIS = -4.0, 25.0, 2.0
+# A mode whose basin fewer probes than this fell in was found by luck. So many probes are enough to tell.
+LUCKY_PROBES, _PROBES_JUDGED = 8, 8000
 # A peak that raises the log mass by this much changes the ground that other scans were made on.
 NEW_GROUND = 2.0
 # A climb that gains this much began far below the top, and may have stopped short of it.
@@ -51,8 +48,8 @@ _FAR_BELOW = 1e3
 _WITNESSES, _PRIOR_WITNESSES = 3, 16
 # The search for symmetries gets a third of a survey's calls, or this many if there are.
 _SYMMETRY_CALLS = 400
-# Each ranking of leads keeps this many.
-_LEADS = 1000
+# A group of symmetries is listed in full, so it has six labels at most.
+MOST_COPIES = 720
 # A point is typical of a chart unless so small a share of the chart's draws lie farther out.
 _ATYPICAL = 1e-3
 # The most steps of a climb, as a number and so many more an axis: the nearer it starts, the fewer it needs.
@@ -69,8 +66,8 @@ _MOST_ABREAST, _FEW_CLIMBS = 32, 2
 _SWEEP_CALLS, _SWEEP_CALLS_AN_AXIS = 400, 16
 # New charts get this many hot probes an axis. One in so many of the calls left may go on those; on images.
 _NEW_PROBES_AN_AXIS, _ONE_IN_FOR_PROBES, _ONE_IN_FOR_IMAGES = 40, 8, 20
-# Draws of a chart, which cost no calls, as a number and so many an axis: to show its ridges, and its width.
-_RIDGE_DRAWS, _WIDTH_DRAWS = (256, 8), (100, 30)
+# Draws of a chart, which cost no calls, as a number and so many an axis: to show its ridges.
+_RIDGE_DRAWS = (256, 8)
 
 
 @dataclass
@@ -90,13 +87,8 @@ class Scout:
     """Holds the surrogate and its log mass, and adds a chart for each new peak."""
 
     def __init__(self, fitted: Mixture, log_mass: float, terrain: Terrain, rng: np.random.Generator) -> None:
-        self.fitted, self.log_mass, self.terrain, self.space, self.rng = (
-            fitted,
-            log_mass,
-            terrain,
-            terrain.space,
-            rng,
-        )
+        self.fitted, self.log_mass = fitted, log_mass
+        self.terrain, self.space, self.rng = terrain, terrain.space, rng
         # `arrivals` counts those of the finished `prior_climbs` that reached a mode that matters.
         self.climbs = self.prior_climbs = self.arrivals = 0
         self.finds: list[Find] = []
@@ -105,6 +97,8 @@ class Scout:
         self.stepped: list[int] = []
         self._top = Peak(np.zeros(self.space.ndim), -np.inf, np.eye(self.space.ndim))
         self._probes, self._blind = np.empty((0, self.space.ndim)), np.empty(0, dtype=bool)
+        self._skirts = Skirts()
+        self._leads = Leads(self.surprise, self._surprise_afar, self.space.ndim, rng)
         self._cleared: set[bytes] = set()
         self._typical = chdtri(self.space.ndim, _ATYPICAL)
         self._extents = Extents(self.space, self._typical)
@@ -162,7 +156,7 @@ class Scout:
             widths = widths_at(self.terrain, self._top, limit) if widths is None else widths
             known, top = self.log_mass, self._top.height
             for peak in sweep(self.terrain, scan, widths, limit, self.rng):
-                summit = peak.height > self._top.height - _SURPRISE
+                summit = peak.height > self._top.height - SURPRISE
                 scan.recaptures += len(scan.axes) > 1 and summit and self._familiar(peak.point, peak.height)
                 self._adopt(peak, limit, scanned=True)
             if self._on_new_ground(known, top):
@@ -185,15 +179,17 @@ class Scout:
         shared alike, but the probes of those `in_cores` all lie within the modes, and those `afar` anywhere.
         """
         ndim, terrain, start, known = self.space.ndim, self.terrain, self.terrain.spent, self.log_mass
-        leads, top = _Leads(self, position, log_target), self._top.height
+        top = self._top.height
+        self._leads.restart()
+        self._leads.add(position, log_target)
         if in_cores:
-            leads.add(self._rescaled(int(probe * in_cores), _COLD_SCALES))
+            self._lead(self._rescaled(int(probe * in_cores), _COLD_SCALES))
         if (probes := int(probe * (calls + afar))) > 0:
             cold, hot = int(_COLD_SHARE * probe * calls), int(_HOT_SHARE * probe * calls)
             from_prior = self.space.from_unit(sobol_points(probes - cold - hot, ndim, self.rng))
-            leads.add(self._probed(from_prior, blind=True), True)
-            leads.add(self._rescaled(cold, _COLD_SCALES))
-            leads.add(self._probed(self._rescaled(hot, _HOT_SCALES)))
+            self._lead(self._probed(from_prior, blind=True), from_prior=True)
+            self._lead(self._rescaled(cold, _COLD_SCALES))
+            self._lead(self._probed(self._rescaled(hot, _HOT_SCALES)))
         calls, most_calls = calls + in_cores + afar, most_calls + in_cores + afar
         horizon, cost, searched = calls, _LEAD_COST * (ndim + 3), 0
         climbs, last_find, found_at = 0, 0, [0] * len(self.finds)
@@ -201,16 +197,15 @@ class Scout:
             if searched < len(self.fitted.charts) and probe:
                 if searched:
                     hot = min(left // _ONE_IN_FOR_PROBES, _NEW_PROBES_AN_AXIS * ndim)
-                    leads.add(self._probed(self._rescaled(hot, _HOT_SCALES)))
+                    self._lead(self._probed(self._rescaled(hot, _HOT_SCALES)))
                 searched = len(self.fitted.charts)
-                leads.add(self.rng.permutation(self.uncharted_images())[: left // _ONE_IN_FOR_IMAGES])
-            starts = leads.take(
-                int(np.clip(left / cost / 2, 1, max(4, min(climbs, _MOST_ABREAST)))), probe > 0
-            )
-            if not starts or climbs - last_find > _PATIENCE:
+                self._lead(self.rng.permutation(self.uncharted_images())[: left // _ONE_IN_FOR_IMAGES])
+            abreast = int(np.clip(left / cost / 2, 1, max(4, min(climbs, _MOST_ABREAST))))
+            starts, values, blind = self._leads.take(abreast, probe > 0)
+            if not len(starts) or climbs - last_find > _PATIENCE:
                 break
-            before = terrain.spent
-            routines = [self._ascent(*own) for own in starts]
+            before, (z, heights) = terrain.spent, terrain.lifted(starts, values)
+            routines = [self._ascent(*own) for own in zip(z, heights.tolist(), blind.tolist(), strict=True)]
             peaks = terrain.run(routines, start + most_calls)
             cost, climbs = max((terrain.spent - before) / len(starts), ndim + 2), climbs + len(starts)
             for peak in sorted(filter(None, peaks), key=lambda peak: -peak.height):
@@ -231,12 +226,8 @@ class Scout:
 
     def visit_neighbours(self, calls: int) -> None:
         """Probe across the seams and along the ridges of each heavy chart, and of those that this finds."""
-        ndim, terrain, limit, visited = (
-            self.space.ndim,
-            self.terrain,
-            self.terrain.spent + calls,
-            list[Chart](),
-        )
+        ndim, terrain = self.space.ndim, self.terrain
+        limit, visited = terrain.spent + calls, list[Chart]()
         while waiting := [
             self.fitted.charts[index]
             for index in np.argsort(-self.fitted.log_weights)
@@ -259,7 +250,7 @@ class Scout:
             values = terrain.evaluate(position)
             z, heights = terrain.lifted(position, values)
             near = heights > self._top.height - _DEPTH - _DEPTH_AN_AXIS * ndim
-            rows = np.flatnonzero(near & (self.surprise(position, values) > _FOREIGN))
+            rows = np.flatnonzero(near & (self.surprise(position, values) > FOREIGN))
             rows = rows[np.argsort(-heights[rows])]
             rows = rows[np.sort(np.unique(group[rows], return_index=True)[1])]
             # The chart's own shape is the best guess at a neighbour's.
@@ -304,59 +295,47 @@ class Scout:
         return np.asarray(log_target - self.log_mass - np.maximum(self.fitted.log_density(position), -1e300))
 
     def lucky(self, find: Find) -> bool:
-        """Whether few probes lay where the find's chart outweighs the others, and so could have shown it."""
+        """Whether few probes lay where the find's skirt is the highest, and so could have shown it."""
         # Later probes from the charts include the find's own, which could not have shown it.
         probes = self._probes[self._blind | (np.arange(len(self._probes)) < find.probes)]
-        step = len(probes) // (4 * _LEADS) + 1
+        step = len(probes) // _PROBES_JUDGED + 1
         position = np.concatenate([self.space.from_normal(find.point[None]), probes[::step]])
-        owner = np.argmax(self.fitted.shares(position)[0], axis=0)
-        return not find.foreseen and step * np.sum(owner[1:] == owner[0]) < _LUCKY_PROBES
+        owner = np.argmax(self._skirts.of(self.fitted).shares(position)[0], axis=0)
+        return not find.foreseen and step * np.sum(owner[1:] == owner[0]) < LUCKY_PROBES
 
-    def hidden_twins(self) -> float:
-        """The share of places where a narrower twin of the sharpest mode, if injected, shows at no probe.
+    def hidden_twins(self, modes: list[Array]) -> float:
+        """How likely a further, narrower mode is to have gone unseen. `modes` lists each one's charts."""
+        skirts, probes = self._skirts.of(self.fitted), self._probes[self._blind]
+        return hidden_twins(skirts, modes, probes, self.arrivals, self.space, self.rng)
 
-        It is narrower by as much as the modes' widths typically differ. Where they hardly do, its basin is
-        like theirs, and the climbs from the prior would have met it.
-        """
-        ndim, noticeable = self.space.ndim, np.flatnonzero(self.fitted.log_weights > _LOG_NOTICEABLE)
-        drawn = [
-            draw(self.fitted.subset(np.array([own])), self._count(_WIDTH_DRAWS), ndim, self.rng)
-            for own in noticeable
-        ]
-        log_volumes = np.array([_log_volume(own) for own in drawn])
-        basin = np.exp(log_volumes.min() - log_volumes.std() - log_sum(log_volumes)) / 2
-        log_widths = np.array([_log_volume(self.space.to_normal(own)) for own in drawn]) / ndim
-        log_width = log_widths.min() - log_widths.std()
-        probes = self.space.to_normal(self._probes)
-        cover = self.fitted.log_density(self._probes) + self.space.log_stretch(probes)
-        top = np.log(_TWIN_SHARE) - ndim * (log_width + LOG_ROOT_TWO_PI)
-        places = self.rng.standard_normal((_TWINS, ndim))
-        heights = (
-            top - 0.5 * np.sum((probes - place) ** 2, axis=1) / np.exp(2 * log_width) for place in places
-        )
-        unseen = np.mean([not np.any(height > cover + _SURPRISE) for height in heights])
-        return float(min(unseen, (1 - basin) ** self.arrivals))
+    def assigned(self) -> int:
+        """How many draws from the prior are known to lie in the basin of a mode that matters."""
+        return self.arrivals + self._leads.foretold()
+
+    def orbit(self) -> int:
+        """The number of copies that the known symmetries make of the heaviest mode."""
+        return len(Group.generated(self.space.ndim, filter(self.moves_mass, self.symmetries), MOST_COPIES))
 
     def moves_mass(self, symmetry: Symmetry) -> bool:
         """Whether the symmetry takes the heaviest chart's centre out of that chart."""
         heaviest = int(np.argmax(self.fitted.log_weights))
-        image = self._images(self._centres()[[heaviest]], [symmetry])
+        image = self._images(self.centres()[[heaviest]], [symmetry])
         return not self.fitted.charts[heaviest].distance(image)[0] < self._typical
 
     def uncharted_images(self) -> Array:
         """Where the symmetries put copies of the noticeable charts, and there is none."""
-        centres = self._centres()[self.fitted.log_weights > _LOG_NOTICEABLE]
+        centres = self.centres()[self.fitted.log_weights > _LOG_NOTICEABLE]
         images = self._images(centres, self.symmetries)
         expected = np.tile(self.fitted.log_density(centres), len(self.symmetries))
         typical = np.any([chart.distance(images) < self._typical for chart in self.fitted.charts], axis=0)
         cleared = np.array([image.tobytes() in self._cleared for image in images], dtype=bool)
-        thin = self.fitted.log_density(images) < expected - 2 * _SURPRISE
+        thin = self.fitted.log_density(images) < expected - 2 * SURPRISE
         return np.asarray(images[thin & ~typical & ~cleared])
 
     def chart_images(self, calls: int) -> None:
         """Give charts to the copies that lack them."""
         limit = self.terrain.spent + calls
-        for _ in range(_LEADS):
+        for _ in range(MOST_COPIES):
             image = self.uncharted_images()[:1]
             z = self.space.to_normal(image)
             if not len(z) or self.terrain.spent + 1 >= limit:
@@ -368,13 +347,24 @@ class Scout:
             if not any(self._adopt(peak, limit) for peak in filter(None, self.terrain.run([ascent], limit))):
                 return
 
+    def centres(self) -> Array:
+        origin = np.zeros((self.space.ndim, 1))
+        return np.concatenate([chart.from_normal(origin) for chart in self.fitted.charts])
+
+    def _surprise_afar(self, position: Array, log_target: Array) -> Array:
+        log_density = self._skirts.of(self.fitted).log_density(position)
+        return np.asarray(log_target - self.log_mass - np.maximum(log_density, -1e300))
+
+    def _lead(self, position: Array, from_prior: bool = False) -> None:
+        self._leads.add(position, self.terrain.evaluate(position), from_prior)
+
     def _count(self, rule: tuple[int, int]) -> int:
         return rule[0] + rule[1] * self.space.ndim
 
     def _ascent(self, z: Array, height: float, from_prior: bool) -> Asks[Peak | None]:
         peak = yield from climb(z, height, self._familiar, self._count(_STEPS["lead"]))
         self.prior_climbs += from_prior
-        self.arrivals += from_prior and (peak is None or peak.height > self._top.height - _SURPRISE)
+        self.arrivals += from_prior and (peak is None or peak.height > self._top.height - SURPRISE)
         return peak
 
     def _on_new_ground(self, log_mass: float, top: float) -> bool:
@@ -391,7 +381,7 @@ class Scout:
         """Whether these charts account for this height, and whether the point is typical of one."""
         position, shared, fitted = self.space.from_normal(z[None]), Shared(), self.fitted
         log_density, typical = -np.inf, False
-        needed = height - _SURPRISE - self.log_mass - self.space.log_stretch(z[None])[0]
+        needed = height - SURPRISE - self.log_mass - self.space.log_stretch(z[None])[0]
         for index in members:
             scores, own = fitted.charts[index].to_normal(position, shared)
             log_density = np.logaddexp(log_density, own[0] + fitted.log_weights[index])
@@ -425,7 +415,7 @@ class Scout:
             chart = affine_chart(Unbox(self.space.boxed, np.zeros(self.space.ndim)), peak.point, covariance)
         except np.linalg.LinAlgError:
             return False  # Its axes collapsed, as they do in a bottomless funnel.
-        copy = any(chart.distance(self._images(self._centres(), self.symmetries)) < self._typical)
+        copy = any(chart.distance(self._images(self.centres(), self.symmetries)) < self._typical)
         self.fitted = Mixture.joined([self.fitted, Mixture.of([chart])], [self.log_mass, peak.log_mass])
         self.fitted = self.fitted.without_negligible()
         self.log_mass = float(np.logaddexp(self.log_mass, peak.log_mass))
@@ -433,10 +423,6 @@ class Scout:
         if noticeable and not copy and not scanned:
             self.finds.append(Find(peak.point, nested or foreseen, len(self._probes)))
         return noticeable
-
-    def _centres(self) -> Array:
-        origin = np.zeros((self.space.ndim, 1))
-        return np.concatenate([chart.from_normal(origin) for chart in self.fitted.charts])
 
     def _images(self, position: Array, symmetries: Iterable[Symmetry]) -> Array:
         z = self.space.to_normal(position)
@@ -462,76 +448,10 @@ class Scout:
         position = self._drawn(count)
         owner = np.argmax(self.fitted.log_chart_densities(position), axis=0)
         centre, scale = (
-            self.space.to_normal(self._centres())[owner],
+            self.space.to_normal(self.centres())[owner],
             self.rng.uniform(np.log(scales[0]), np.log(scales[1]), len(owner)),
         )
         step = np.exp(scale)[:, None] * (self.space.to_normal(position) - centre)
         step /= np.maximum(np.abs(step).max(axis=1, keepdims=True, initial=0) / LONGEST_STEP, 1)
         position = self.space.from_normal(centre + step)
         return position[self.space.contains(position)]
-
-
-def _log_volume(points: Array) -> float:
-    return float(np.linalg.slogdet(np.atleast_2d(np.cov(points.T)))[1] / 2)
-
-
-class _Leads:
-    """Evaluated points to climb from, ranked in several ways that take turns."""
-
-    def __init__(self, scout: Scout, position: Array, log_target: Array) -> None:
-        self.scout, self.turn = scout, 0
-        self.position, self.log_target, self.from_prior = (
-            position[:0],
-            log_target[:0],
-            np.zeros(0, dtype=bool),
-        )
-        self._keep(position, log_target, False)
-
-    def add(self, position: Array, from_prior: bool = False) -> None:
-        self._keep(position, self.scout.terrain.evaluate(position), from_prior)
-
-    def _keep(self, position: Array, log_target: Array, from_prior: bool) -> None:
-        rows = np.flatnonzero(log_target > -np.inf)
-        if len(rows) > 2 * _LEADS:
-            surprise = self.scout.surprise(position[rows], log_target[rows])
-            # Where a chart has a wall, huge surprises beyond it would crowd out a high peak that it blurs.
-            highest = np.where(surprise > _SURPRISE, log_target[rows], -np.inf)
-            rankings = (
-                surprise,
-                surprise + log_target[rows],
-                surprise / self._depth(log_target[rows]),
-                highest,
-            )
-            rows = rows[np.unique([np.argsort(-score)[:_LEADS] for score in rankings])]
-        self.position = np.concatenate([self.position, position[rows]])
-        self.log_target = np.concatenate([self.log_target, log_target[rows]])
-        self.from_prior = np.concatenate([self.from_prior, np.full(len(rows), from_prior)])
-
-    def _depth(self, log_target: Array) -> Array:
-        """Far out, a small error in the charts makes a large surprise; so it is also divided by this."""
-        top = max(log_target.max(initial=-np.inf), self.log_target.max(initial=-np.inf))
-        return np.asarray(top - log_target + self.scout.space.ndim)
-
-    def take(self, count: int, at_random: bool) -> list[tuple[Array, float, bool]]:
-        scout = self.scout
-        surprise = scout.surprise(self.position, self.log_target)
-        unexplained = surprise > _SURPRISE
-        scores = (surprise / self._depth(self.log_target), self.log_target, surprise)
-        rankings = [(score, unexplained) for score in scores]
-        rankings.insert(0, (self.log_target, surprise > 3 * _FOREIGN))
-        if at_random:
-            rankings += [(scout.rng.random(len(surprise)), self.from_prior)] * 2
-        left, rows = np.ones(len(surprise), dtype=bool), list[int]()
-        for _ in range(count * len(rankings)):
-            score, allowed = rankings[self.turn % len(rankings)]
-            self.turn += 1
-            if np.any(allowed & left):
-                rows.append(int(np.argmax(np.where(allowed & left, score, -np.inf))))
-                left[rows[-1]] = False
-            if len(rows) == count:
-                break
-        z, heights = scout.terrain.lifted(self.position[rows], self.log_target[rows])
-        starts = list(zip(z, heights.tolist(), self.from_prior[rows].tolist(), strict=True))
-        self.position, self.log_target = self.position[left], self.log_target[left]
-        self.from_prior = self.from_prior[left]
-        return starts

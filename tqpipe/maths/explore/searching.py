@@ -1,4 +1,4 @@
-"""The order and the calls of the scout's searches: one before the charts are refitted, and one after."""
+"""The order and the calls of the scout's searches: before, amid and after the refits of the charts."""
 
 import numpy as np
 
@@ -21,8 +21,9 @@ _SCOUT_PART_IF_ROUGH = 0.35
 SOUND_COVERAGE = 5.0
 # Among modes of equal share, climbs go on until one more would have been missed with at most this chance.
 _SOUND_UNSEEN_COPIES = 0.12
-# Below this error of log Z, spare calls search rather than polish.
-_PRECISE_ENOUGH = 7e-4
+# Below this error of log Z, spare calls search rather than polish; and below that one, once a mode has
+# turned up that the sampler missed.
+_PRECISE_ENOUGH, _PRECISE_AFTER_A_FIND = 7e-4, 3e-3
 # The estimate then lends up to this many calls an axis, for probes. These shares go across the prior,
 # and the rest into the modes' cores, where few draws ever fall.
 _LENT_AN_AXIS, _AFAR, _AFAR_AFTER_A_FIND = 600, 0.5, 0.9
@@ -103,10 +104,26 @@ def search_again(
     limit = brief.calls + brief.overtime - 2 * size
     scout.scan(0, limit - scout.terrain.spent, SOUND_COVERAGE)
     while not scout.scans and not brief.rounds and (brief.overtime or brief.pilot):
-        doubt = unseen_copies(island_shares(scout.fitted, rounds.cloud), scout.arrivals)
+        doubt = unseen_copies(island_shares(scout.fitted, rounds.cloud), scout.assigned(), scout.orbit())
         if doubt < _SOUND_UNSEEN_COPIES or not scout.climb_from_prior(limit + brief.pilot):
             break
     return brief
+
+
+def search_afar(rounds: ChartRounds, size: int, brief: Brief) -> bool:
+    """Among separate modes, the calls that the estimate can spare probe the whole prior for another.
+
+    Returns whether that found one. The calls for a last round of `size` are left.
+    """
+    scout, charts = rounds.scout, len(rounds.scout.fitted.charts)
+    if scout.scans or scout.stepped or not brief.overtime or count_modes(scout.fitted, rounds.cloud) < 2:
+        return False
+    needed = 2 * rounds.misfit / (_PRECISE_AFTER_A_FIND if scout.finds else _PRECISE_ENOUGH) ** 2
+    calls = int(brief.calls + min(brief.overtime, brief.afterwards - needed) - scout.terrain.spent - size)
+    if calls < size / 2:
+        return False
+    scout.explore(np.empty((0, scout.space.ndim)), np.empty(0), 0, 0, _PROBE_AMONG_MODES, afar=calls)
+    return len(scout.fitted.charts) > charts
 
 
 def _scan_further(rounds: ChartRounds, brief: Brief, calls: int) -> int:

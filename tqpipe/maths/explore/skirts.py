@@ -1,0 +1,76 @@
+"""How the known modes fall off far from their peaks, and so where another would show.
+
+A chart's bends and bounds are fitted where the mass is, and say nothing useful a hundred widths away.
+Its *skirt*, the plain normal that touches it at its centre, is a far better guide there.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from tqpipe.arrays import Array, log_sum
+from tqpipe.maths.charts.chart import Chart
+from tqpipe.maths.charts.layers import Unbox
+from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.explore.leads import SURPRISE
+from tqpipe.maths.fitting.starts import affine_chart
+from tqpipe.problem.space import Space
+
+# So many twins are injected, each with this share of the mass. This many probes are enough to judge them.
+_TWINS, _TWIN_SHARE, _MOST_PROBES = 64, 0.05, 30_000
+# A twin is narrower than the narrowest mode by this much in log. That was set on random mixtures of
+# normals, where it flags nearly all the runs that miss one. But it is at most this many times the scatter of
+# the modes' log widths, since modes that are all alike are copies.
+_NARROWER, _SCATTERS = 0.5, 10
+
+
+class Skirts:
+    """Keeps each chart's skirt for as long as the chart is in use."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[Chart, Chart]] = {}
+
+    def of(self, fitted: Mixture) -> Mixture:
+        self._known = {id(own): self._known.get(id(own)) or (own, _skirt(own)) for own in fitted.charts}
+        return replace(fitted, charts=tuple(self._known[id(own)][1] for own in fitted.charts))
+
+
+def hidden_twins(
+    skirts: Mixture, modes: list[Array], probes: Array, arrivals: int, space: Space, rng: np.random.Generator
+) -> float:
+    """The share of places where a narrower twin of the narrowest mode would show at none of the `probes`.
+
+    `modes` lists each mode's charts. Where the twin's basin is like theirs, some of the `arrivals` of climbs
+    from the prior would have met it too.
+    """
+    origin, ndim = np.zeros((space.ndim, 1)), space.ndim
+    log_volumes = np.array([-own.log_density(own.from_normal(origin))[0] for own in skirts.charts])
+    widest = np.array([own[np.argmax(log_volumes[own])] for own in modes])
+    if not np.isfinite(log_volumes[widest]).all():
+        return 1.0
+    narrower = min(_NARROWER, _SCATTERS * log_volumes[widest].std() / ndim)
+    narrowest = widest[np.argmin(log_volumes[widest])]
+    log_volume, probes = log_volumes[narrowest] - ndim * narrower, probes[:_MOST_PROBES]
+    places = space.from_unit(rng.random((_TWINS, ndim)))
+    at_probes, at_places = (skirts.charts[narrowest].to_normal(own)[0] for own in (probes, places))
+    # A twin shows at a probe within this squared distance, in the narrowest skirt's widths.
+    reach = 2 * (np.log(_TWIN_SHARE) - log_volume - skirts.log_density(probes) - SURPRISE)
+    reach *= np.exp(-2 * narrower)
+    seen = [np.any(np.sum((at_probes.T - place) ** 2, axis=1) < reach) for place in at_places.T]
+    basin = np.exp(log_volume - log_sum(log_volumes[widest])) / 2
+    return float(min(1 - np.mean(seen), (1 - basin) ** arrivals))
+
+
+def _skirt(chart: Chart) -> Chart:
+    """A chart whose widths have collapsed stands for itself."""
+    first = chart.layers[0]
+    assert isinstance(first, Unbox)
+    frame, steps = Unbox(np.zeros_like(first.probit), first.shift), np.eye(len(first.shift))
+    points = frame.forward(chart.from_normal(np.column_stack([0 * steps[0], steps, -steps])).T)[0]
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        axes = np.subtract(*np.split(points[:, 1:], 2, axis=1)) / 2
+        skirt = affine_chart(frame, points[:, 0], axes @ axes.T)
+        if np.isfinite(skirt.log_density(skirt.from_normal(np.zeros((len(steps), 1))))[0]):
+            return skirt
+    return chart
