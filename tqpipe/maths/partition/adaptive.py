@@ -72,6 +72,9 @@ class Sample:
             setattr(self, name, getattr(self, name)[kept])
         return own
 
+    def log_proposed_at(self, z: Array) -> Array:
+        return _log_proposed(self.proposals, z)
+
     @property
     def log_weight(self) -> Array:
         return np.asarray(-np.logaddexp(-self.log_worth, self.log_proposed - self.height))

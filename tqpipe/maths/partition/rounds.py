@@ -14,6 +14,7 @@ from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.search import pieces_of
 from tqpipe.maths.partition.adaptive import GROWN_ON, Sample
+from tqpipe.maths.partition.hops import hop
 from tqpipe.maths.partition.nursery import Nursery
 from tqpipe.maths.stats.sobol import sobol_points
 from tqpipe.problem.space import Space
@@ -34,6 +35,8 @@ _TWINS_SHARE = 0.05
 _RISE = 0.05
 # A point with this share of all the weight is climbed from.
 _LONE_SHARE = 0.2
+# Hops take this part of a round's calls, for as long as they find that share of the mass uncovered.
+_HOP_SHARE, _WORTH_HOPPING = 0.3, 0.02
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ def grow_trees(
 ) -> Grown:
     """Start from `hints`. Rounds end early if they may `settle`, and go on to `limit` while mass rises.
 
-    With `visit`, the scout looks for the neighbours of what the first rounds have mapped.
+    With `visit`, the scout looks for the neighbours of what the first rounds have mapped, and hops are made.
     """
     terrain, space, rng, charts = scout.terrain, scout.space, scout.rng, scout.fitted
     sample = Sample.empty(space.boxed, group, switches)
@@ -77,7 +80,7 @@ def grow_trees(
     sample.hint(*terrain.lifted(hints.position, hints.log_target), np.log(hints.weight) + log_mass)
 
     nursery = Nursery(sample, most_leaves, rng)
-    done, calm, rising, needless = 0, 0, False, False
+    done, calm, rising, needless, hopping = 0, 0, False, False, visit
     of_trees, of_charts = list[float](), list[float]()
     while not done or terrain.spent + size <= (limit if rising else end) and not (settle and calm >= _CALM):
         trees = list(zip(nursery.for_round(done), (size - size // 2, size // 2), strict=True))
@@ -106,6 +109,8 @@ def grow_trees(
         lone = int(np.argmax(np.where(log_density > -np.inf, weight, -np.inf)))
         if visit and weight[lone] > log_mass + np.log(_LONE_SHARE) and terrain.spent + 2 * size <= limit:
             rising = _visit(scout, sample, size, (z[lone], heights[lone])) or rising
+        if hopping and terrain.spent + 2 * size <= limit:
+            hopping = hop(terrain, sample, int(_HOP_SHARE * size), rng) > _WORTH_HOPPING
     scout.fitted = charts
     return Grown(*nursery.for_estimate(), _cloud(sample, space), log_mass, done, rising, ahead, needless)
 
