@@ -63,8 +63,10 @@ class Trial:
         if done == 1:
             most = POOR if self.rugged else _HOPELESS if self.copied else np.inf
             return misfit > most or bool(brief.earlier.get("leaves"))
-        if self.rugged or self.copied:
+        if self.rounds.scout.scans or self.copied:
             return misfit > _FOR_TREES
+        if self.rugged:
+            return misfit > POOR  # A step costs smooth charts some misfit, but hides no mass from them.
         overdue = done >= _PATIENT_ROUNDS or (done > 2 and self.rounds.scout.terrain.spent > self.halfway)
         return overdue and misfit > max(_FOR_TREES, _STALLED * min(self.foreseen[-2:]))
 
