@@ -136,12 +136,16 @@ def test_many_switches_need_no_leaf_for_each_combination():
     assert result.log_z_err < 0.06
 
 
-@pytest.mark.parametrize("seed", [5, 8])
-def test_a_mode_that_few_probes_could_have_shown_is_a_warning_of_others(seed):
-    """The probes that are then drawn from that mode's own chart must not count as having shown it."""
+@pytest.mark.parametrize("seed", range(4))
+def test_unequal_modes_on_a_small_budget_warn_of_those_that_were_missed(seed):
     case = CASES["modes-6d"]
     result = tq.evidence(case.problem(), 12_000, seed=seed)
-    assert result.log_z < case.log_z - 0.05 and "hardly shows" in result.warnings[0]
+    assert result.log_z < case.log_z - 0.05 and "visit every mode" in result.warnings[0]
+
+
+@pytest.mark.parametrize("name", ["quad-10d", "labels-3d"])
+def test_copies_that_were_all_found_raise_no_doubt(name):
+    assert_right(tq.evidence(CASES[name].problem(), 12_000, seed=0), CASES[name].log_z, 0.01)
 
 
 def test_one_dense_sweep_does_not_settle_which_of_several_weak_tones_is_heaviest():

@@ -7,7 +7,10 @@ from scipy import stats
 from tqpipe.maths.charts.layers import Unbox
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.explore.extents import Extents
-from tqpipe.maths.explore.scouting import Scout, _Leads
+from tqpipe.maths.explore.leads import Leads
+from tqpipe.maths.explore.modes import unseen_copies
+from tqpipe.maths.explore.scouting import Scout
+from tqpipe.maths.explore.skirts import Skirts, hidden_twins
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.starts import affine_chart
 from tqpipe.problem.space import Space
@@ -38,5 +41,59 @@ def test_a_high_unexplained_point_is_not_crowded_out_by_deep_surprises():
     fitted = Mixture.of([normal(np.zeros(2), 1e-4 * np.eye(2))])
     scout = Scout(fitted, 0.0, Terrain(pytest.fail, space), rng)
     position = np.vstack([[0.05, 0.0], rng.uniform(2, 3, (5000, 2))])
-    leads = _Leads(scout, position, np.r_[5.0, np.full(5000, -30.0)])
+    leads = Leads(scout.surprise, pytest.fail, 2, rng)
+    leads.add(position, np.r_[5.0, np.full(5000, -30.0)])
     assert len(leads.position) < 5000 and 5.0 in leads.log_target
+
+
+def boxed_chart(centre, width):
+    """A normal over probits, which near its centre has about this width over positions."""
+    scores = stats.norm.ppf(centre)
+    frame = Unbox(np.ones(len(centre), dtype=bool), np.zeros(len(centre)))
+    return affine_chart(frame, scores, np.diag((width / stats.norm.pdf(scores)) ** 2))
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(1, 12), st.integers(0, 10**6))
+def test_a_skirt_follows_a_normal_peak_across_the_whole_box(ndim, seed):
+    rng = np.random.default_rng(seed)
+    centre, far = rng.uniform(0.1, 0.9, ndim), rng.random((50, ndim))
+    skirt = Skirts().of(Mixture.of([boxed_chart(centre, 0.002)]))
+    exact = stats.norm.logpdf(far, centre, 0.002).sum(axis=1)
+    np.testing.assert_allclose(skirt.log_density(far), exact, rtol=0.01, atol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_probes_in_a_small_basin_are_enough_to_find_its_mode(seed):
+    """The narrow mode rules about one probe in 300, none of which is high."""
+    space, rng = Space(np.ones(5, dtype=bool)), np.random.default_rng(seed)
+    wide, narrow = np.full(5, 0.25), np.full(5, 0.7)
+
+    def log_target(position):
+        return np.logaddexp(
+            stats.norm.logpdf(position, wide, 0.02).sum(axis=1),
+            stats.norm.logpdf(position, narrow, 0.0045).sum(axis=1),
+        )
+
+    scout = Scout(Mixture.of([boxed_chart(wide, 0.02)]), 0.0, Terrain(log_target, space), rng)
+    scout.explore(np.empty((0, 5)), np.empty(0), 0, 0, probe=0.8, afar=2500)
+    assert scout.log_mass == pytest.approx(np.log(2), abs=0.05)
+
+
+def test_twins_hide_from_few_probes_and_beside_wide_modes():
+    space, rng = Space(np.ones(6, dtype=bool)), np.random.default_rng(0)
+    centres, modes = rng.uniform(0.2, 0.8, (3, 6)), list(np.arange(3)[:, None])
+
+    def hidden(widths, probes):
+        skirts = Skirts().of(Mixture.of(list(map(boxed_chart, centres, widths))))
+        return hidden_twins(skirts, modes, rng.random((probes, 6)), 0, space, rng)
+
+    assert hidden([0.01] * 3, 300) == 0
+    assert hidden([0.02, 0.015, 0.01], 300) > 0.4 and hidden([0.02, 0.015, 0.01], 30_000) < 0.1
+    assert hidden([0.02, 0.015, 0.003], 30_000) > 0.4
+
+
+@pytest.mark.parametrize(("copies", "orbit", "basins"), [(6, 1, 7), (6, 6, 2), (4, 2, 3), (5, 2, 6)])
+def test_copies_under_a_known_symmetry_are_missed_only_together(copies, orbit, basins):
+    doubt = unseen_copies(np.full(copies, 1 / copies), 20, orbit)
+    assert doubt == pytest.approx(basins * (1 - 1 / basins) ** 20)
