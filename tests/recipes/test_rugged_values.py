@@ -7,6 +7,7 @@ from scipy import special
 from recipes.benchmarks.rugged import (
     eprv3,
     eprv3_check,
+    held_out,
     laboratory_families,
     last_families,
     more_families,
@@ -27,8 +28,22 @@ from recipes.benchmarks.rugged import (
         regression_families.two_slopes(0, n=3),
         signal_families.polar_tone(0, n=4),
         signal_families.two_neurons(0, n=3),
+        held_out.hazard_steps(0, n=3),
+        held_out.carrier_phase(0, satellites=2, precise=0.3),
     ],
-    ids=["channels", "regimes", "outliers", "inheritance", "changes", "effects", "slopes", "tone", "neurons"],
+    ids=[
+        "channels",
+        "regimes",
+        "outliers",
+        "inheritance",
+        "changes",
+        "effects",
+        "slopes",
+        "tone",
+        "neurons",
+        "hazard",
+        "phase",
+    ],
 )
 def test_with_little_data_the_priors_draws_give_the_same_value(model):
     rng, n = np.random.default_rng(0), 400_000

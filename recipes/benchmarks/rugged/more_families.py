@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
+from recipes.benchmarks.cases.densities import Affine, Mixture, Normal
 from recipes.benchmarks.rugged.exact import Model, log_normal, separable
 from tqpipe.arrays import Array
 
@@ -111,4 +112,24 @@ def one_factor(seed: int, n: int = 15) -> Model:
     return Model([stats.norm()] * 3 + [stats.uniform(0, 1), stats.norm(0, 2)], log_likelihood, log_z)
 
 
-FAMILIES = (transit, ion_channels, one_factor)
+def scattered_modes(seed: int) -> Model:
+    """Three to eight narrow, tilted normals of unequal width and weight, anywhere in two to eight axes."""
+    rng = np.random.default_rng([36, seed])
+    ndim, count, widest, ratio = (
+        rng.integers(2, 9),
+        rng.integers(3, 9),
+        rng.uniform(0.25, 0.5),
+        rng.uniform(1.5, 5),
+    )
+    widths = widest / ratio ** rng.random((count, 1)) * rng.uniform(0.4, 1, (count, ndim))
+    turns = np.linalg.qr(rng.standard_normal((count, ndim, ndim)))[0]
+    # Each centre is six widths or more from every face, so the box loses nothing.
+    parts = [
+        Affine(Normal(int(ndim)), turn * own, rng.uniform(-7, 7, ndim))
+        for turn, own in zip(turns, widths, strict=True)
+    ]
+    density = Mixture(parts, 20 ** rng.random(count))
+    return Model([stats.uniform(-10, 20)] * ndim, density.log_pdf, lambda: float(-ndim * np.log(20)))
+
+
+FAMILIES = (transit, ion_channels, one_factor, scattered_modes)

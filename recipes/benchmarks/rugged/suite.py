@@ -14,13 +14,22 @@ from recipes.benchmarks.rugged import (
     laboratory_families,
     last_families,
     more_families,
+    paired_families,
     regression_families,
     signal_families,
 )
 from recipes.benchmarks.rugged.exact import Model
 from tqpipe.arrays import Array
 
-_MODULES = (families, more_families, last_families, laboratory_families, signal_families, regression_families)
+_MODULES = (
+    families,
+    more_families,
+    last_families,
+    laboratory_families,
+    signal_families,
+    regression_families,
+    paired_families,
+)
 DEVELOPED_ON = {own.__name__: own for module in _MODULES for own in module.FAMILIES}
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}
 
