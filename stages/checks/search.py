@@ -41,7 +41,7 @@ MEANINGS = {
     "still_finding": ("Whether new modes were still turning up when the search ended.", "No."),
     "found_by_luck": ("Whether a mode was found that few probes could have led to.", "No."),
     "hidden_twins": (
-        "Among many modes, the share of places where a somewhat narrower one would go unseen.",
+        "Among many modes, the share of places where a narrower one would go unseen.",
         f"At most {MOST_HIDDEN_TWINS}.",
     ),
     "still_rising": ("Whether the last round of refinement still added mass.", "No."),

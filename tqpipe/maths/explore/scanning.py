@@ -57,6 +57,8 @@ _STRANGERS, _STRANGER_STEPS = 5, 2
 # Peaks within this of the highest, in log, are its rivals. A sweep climbs only a few of those, so however
 # dense it is, it then counts as no more than this coverage, or than that many points.
 _RIVAL, _COVERAGE_A_SWEEP, _POINTS_A_SWEEP = 8.0, 2.0, 250
+# Without a rival, one sweep may count for any coverage. The figure is finite, so that none counts for 0.
+_UNRIVALLED = 1e9
 # A scan is complete at this many points a cell, and this many in all, which the scans of one model share.
 AMPLE_COVERAGE, _FEWEST_POINTS = 12.0, 1000
 
@@ -97,7 +99,7 @@ class Scan:
     def _most_a_sweep(self) -> float:
         heights = sorted(peak.height for peak in self.summits)
         rivalled = len(heights) > 1 and heights[-2] > heights[-1] - _RIVAL
-        return max(_COVERAGE_A_SWEEP, _POINTS_A_SWEEP / self.n_cells) if rivalled else 1e9
+        return max(_COVERAGE_A_SWEEP, _POINTS_A_SWEEP / self.n_cells) if rivalled else _UNRIVALLED
 
     def lacking(self, coverage: float) -> float:
         """About how many more calls would reach this coverage."""
@@ -301,9 +303,8 @@ def sweep(terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.rando
         ]
         field = sorted(filter(None, terrain.run(climbs, limit)), key=lambda peak: -peak.height)
         if heat == 1:
-            scan.bases = [scan.bases[0], *(peak.point for peak in _distinct(scan, field)), *scan.bases[1:]][
-                :_BASES
-            ]
+            tops = [peak.point for peak in _distinct(scan, field)]
+            scan.bases = [scan.bases[0], *tops, *scan.bases[1:]][:_BASES]
     # Several axes together are covered by finding the top again, so there it is never passed over.
     scan.summits += field if len(scan.axes) == 1 else []
     return field
