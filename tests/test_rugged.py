@@ -148,6 +148,14 @@ def test_copies_that_were_all_found_raise_no_doubt(name):
     assert_right(tq.evidence(CASES[name].problem(), 12_000, seed=0), CASES[name].log_z, 0.01)
 
 
+@pytest.mark.parametrize("seed", [3, 6, 22])
+def test_whole_numbers_that_must_change_together_are_found_or_doubted(seed):
+    """Tempering sticks at a combination that is 13 or more too low."""
+    model = last_families.carrier_phase(seed).shuffled(seed)
+    assert_right(tq.evidence(model.problem(), 30_000, seed=seed), model.log_z(), 0.05)
+    assert "act in steps" in " ".join(tq.evidence(model.problem(), 9000, seed=seed).warnings)
+
+
 def test_one_dense_sweep_does_not_settle_which_of_several_weak_tones_is_heaviest():
     """The first sweep finds a peak with 6% of the mass."""
     model = signal_families.two_tones(36).shuffled(36)

@@ -37,6 +37,7 @@ MEANINGS = {
         f"Whether {FEWEST_ARRIVALS} climbs from the prior reached a mode, or many more were made.",
         "Yes, unless the sampler had some thousands of calls.",
     ),
+    "levels_searched": ("Whether enough climbs sought the best levels of several switches.", "Yes."),
     "peaks_found": ("Modes that those climbs found and the sampler had missed.", ""),
     "still_finding": ("Whether new modes were still turning up when the search ended.", "No."),
     "found_by_luck": ("Whether a mode was found that few probes could have led to.", "No."),
@@ -83,6 +84,11 @@ def unfinished_search(run: Run) -> str | None:
             f"log Z may be too low by some tenths or more: the {search['modes']} modes differ so much in "
             f"width that a narrower one could lie unseen. {run.raise_budget()}, narrow the prior, or give "
             "samples= that visit every mode."
+        )
+    if not search.get("levels_searched", True):
+        return (
+            "log Z may be far too low: several parameters act in steps, and too few climbs were made to "
+            f"rule out a better combination of them.{run.trouble} {run.raise_budget()}."
         )
     if search.get("still_rising"):
         return (

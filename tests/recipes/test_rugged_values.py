@@ -29,7 +29,7 @@ from recipes.benchmarks.rugged import (
         signal_families.polar_tone(0, n=4),
         signal_families.two_neurons(0, n=3),
         held_out.hazard_steps(0, n=3),
-        held_out.carrier_phase(0, satellites=2, precise=0.3),
+        last_families.carrier_phase(0, satellites=2, precise=0.3),
     ],
     ids=[
         "channels",

@@ -27,6 +27,7 @@ def warnings_of(origin="annealed", calls=100, **refinement):
     [
         ({"still_finding": True}, {"still_finding": False}, "before it could rule out more"),
         ({"found_by_luck": True}, {"found_by_luck": False}, "hardly shows"),
+        ({"levels_searched": False}, {"levels_searched": True}, "act in steps"),
         ({"still_rising": True}, {"still_rising": False}, "still finding more mass"),
         ({"hidden_twins": 0.12}, {"hidden_twins": 0.08}, "differ so much in width"),
         ({"hidden_twins": 1}, {"hidden_twins": 1, "origin": "supplied"}, "differ so much in width"),

@@ -104,18 +104,21 @@ def log_product_rule(log_f: Function, priors: list[Any], nodes: list[int]) -> fl
     return float(special.logsumexp(logs + log_weights))
 
 
-def two_units(y: Array, unit: Function, prior: Any, noise: float, spread: float, nodes: int) -> Model:
-    """Return y = a unit(p, q) + b unit(r, s) + noise, with independent N(0, spread^2) a and b."""
+def two_units(y: Array, unit: Function, prior: Any, noise: float, spread: float, nodes: list[int]) -> Model:
+    """Return y = a unit(p, q) + b unit(r, s) + noise, with independent N(0, spread^2) a and b.
+
+    The exact value takes so many `nodes` along a unit's first and second parameter.
+    """
 
     def log_likelihood(x: Array) -> Array:
         return log_normal(y - x[:, 4:5] * unit(x[:, :2]) - x[:, 5:6] * unit(x[:, 2:4]), noise)
 
     def log_z() -> float:
-        points, log_weights = _gauss_grid([prior] * 2, [nodes] * 2)
+        points, log_weights = _gauss_grid([prior] * 2, nodes)
         shapes = unit(points) * spread / noise
         own, pull = 1 + np.sum(shapes**2, axis=1), shapes @ y / noise
         totals = []
-        for rows in np.array_split(np.arange(len(points)), nodes):
+        for rows in np.array_split(np.arange(len(points)), 4 * nodes[0]):
             cross = shapes[rows] @ shapes.T
             det = np.outer(own[rows], own) - cross**2
             fit = np.outer(pull[rows] ** 2, own) + np.outer(own[rows], pull**2)

@@ -50,27 +50,25 @@ def unit_cell(seed: int) -> Model:
     return separable(y, basis, [stats.uniform()] * 2, 0.15, 1.0, 400)
 
 
-def carrier_phase(seed: int, satellites: int = 5, precise: float = 0.05) -> Model:
-    """Geodesy: a position from rough ranges and precise phases, each short of a whole number of turns."""
-    rng, most, rough = np.random.default_rng([39, seed]), 3, 0.6
-    bearing = rng.uniform(0, 2 * np.pi, satellites)
-    lines = np.array([np.cos(bearing), np.sin(bearing)])
-    ranges = rng.standard_normal(2) @ lines
-    code = ranges + rough * rng.standard_normal(satellites)
-    phase = ranges + rng.integers(-most, most + 1, satellites) + precise * rng.standard_normal(satellites)
-
-    def log_likelihood(x: Array) -> Array:
-        ranges = x[:, :2] @ lines
-        return log_normal(code - ranges, rough) + log_normal(phase - ranges - x[:, 2:], precise)
+def formula(seed: int) -> Model:
+    """Mass spectrometry: a molecule's numbers of four atoms, from its mass and isotopes, with a drift."""
+    rng, most = np.random.default_rng([40, seed]), np.array([10, 11, 4, 5])
+    # What one atom of C, H, N or O adds to the mass, and to the peaks one and two units above it, in percent.
+    adds = np.array([[12.0, 1.08, 0.0], [1.00783, 0.012, 0.0], [14.00307, 0.37, 0.0], [15.99491, 0.04, 0.2]])
+    noise, drift = np.array([0.01, 0.8, 0.3]), np.array([0.02, 0.0, 0.0])
+    y = rng.integers(most + 1) @ adds + drift * rng.standard_normal() + noise * rng.standard_normal(3)
 
     def log_z() -> float:
-        turns = np.array(list(product(range(-most, most + 1), repeat=satellites)))
-        both, noise = np.hstack([lines, lines]), np.repeat([rough, precise], satellites)
-        data = stats.multivariate_normal(cov=both.T @ both + np.diag(noise**2))
-        logs = data.logpdf(np.hstack([np.tile(code, (len(turns), 1)), phase - turns]))
-        return float(special.logsumexp(logs, b=1 / len(turns)))
+        counts = np.array(list(product(*map(range, most + 1))))
+        return float(
+            special.logsumexp(log_normal(y - counts @ adds, np.hypot(noise, drift)), b=1 / len(counts))
+        )
 
-    return Model([stats.norm()] * 2 + [stats.randint(-most, most + 1)] * satellites, log_likelihood, log_z)
+    return Model(
+        [*(stats.randint(0, own + 1) for own in most), stats.norm()],
+        lambda x: log_normal(y - x[:, :4] @ adds - x[:, 4:] * drift, noise),
+        log_z,
+    )
 
 
-FAMILIES = (hazard_steps, unit_cell, carrier_phase)
+FAMILIES = (hazard_steps, unit_cell, formula)

@@ -70,4 +70,27 @@ def outliers(seed: int, n: int = 8) -> Model:
     return Model([stats.norm(0, 2)] * 2 + [noise] + [label] * n, log_likelihood, log_z)
 
 
-FAMILIES = (epicentre, regimes, outliers)
+def carrier_phase(seed: int, satellites: int = 5, precise: float = 0.05) -> Model:
+    """Geodesy: a position from rough ranges and precise phases, each short of a whole number of turns."""
+    rng, most, rough = np.random.default_rng([39, seed]), 3, 0.6
+    bearing = rng.uniform(0, 2 * np.pi, satellites)
+    lines = np.array([np.cos(bearing), np.sin(bearing)])
+    ranges = rng.standard_normal(2) @ lines
+    code = ranges + rough * rng.standard_normal(satellites)
+    phase = ranges + rng.integers(-most, most + 1, satellites) + precise * rng.standard_normal(satellites)
+
+    def log_likelihood(x: Array) -> Array:
+        ranges = x[:, :2] @ lines
+        return log_normal(code - ranges, rough) + log_normal(phase - ranges - x[:, 2:], precise)
+
+    def log_z() -> float:
+        turns = np.array(list(product(range(-most, most + 1), repeat=satellites)))
+        both, noise = np.hstack([lines, lines]), np.repeat([rough, precise], satellites)
+        data = stats.multivariate_normal(cov=both.T @ both + np.diag(noise**2))
+        logs = data.logpdf(np.hstack([np.tile(code, (len(turns), 1)), phase - turns]))
+        return float(special.logsumexp(logs, b=1 / len(turns)))
+
+    return Model([stats.norm()] * 2 + [stats.randint(-most, most + 1)] * satellites, log_likelihood, log_z)
+
+
+FAMILIES = (epicentre, regimes, outliers, carrier_phase)

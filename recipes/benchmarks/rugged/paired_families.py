@@ -55,7 +55,7 @@ def two_plumes(seed: int) -> Model:
         return 0.1 / width * np.exp(-0.5 * ((sensors - x[:, :1]) / width) ** 2)
 
     y = 1.5 * plume(rng.uniform(0.2, 0.8, (1, 2)))[0] + 0.08 * rng.standard_normal(16)
-    return two_units(y, plume, stats.uniform(), 0.08, 1.0, 90)
+    return two_units(y, plume, stats.uniform(), 0.08, 1.0, [220, 32])
 
 
 FAMILIES = (two_thresholds, two_bearings, two_plumes)

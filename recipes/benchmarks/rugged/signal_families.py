@@ -23,7 +23,7 @@ def two_stars(seed: int) -> Model:
         return np.asarray(np.exp(-np.sum((pixels - places[:, None]) ** 2, axis=-1) / 1.5))
 
     y = np.array([2.0, 0.7]) @ image(rng.uniform(1, 5, (2, 2))) + 0.25 * rng.standard_normal(36)
-    return two_units(y, image, stats.uniform(0, 6), 0.25, 1.5, 90)
+    return two_units(y, image, stats.uniform(0, 6), 0.25, 1.5, [90, 90])
 
 
 def two_neurons(seed: int, n: int = 20) -> Model:
@@ -34,7 +34,7 @@ def two_neurons(seed: int, n: int = 20) -> Model:
         return np.tanh(x[:, :1] * inputs + x[:, 1:])
 
     y = np.array([1.0, -1.0]) @ output(rng.normal([[2, 1], [1, -1]], 0.3)) + 0.2 * rng.standard_normal(n)
-    return two_units(y, output, stats.norm(0, 1.5), 0.2, 1.0, 70)
+    return two_units(y, output, stats.norm(0, 1.5), 0.2, 1.0, [70, 70])
 
 
 def two_tones(seed: int) -> Model:

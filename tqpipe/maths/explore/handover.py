@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from tqpipe.arrays import Array
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
@@ -92,13 +91,13 @@ def _tree_rounds(rounds: ChartRounds, size: int, brief: Brief) -> tuple[int, int
 
 
 def hand_over(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
-    scout, switches = rounds.scout, dict[int, Array]()
+    scout, switches = rounds.scout, dict(rounds.scout.switches)
     size, count = _tree_rounds(rounds, size, brief)
-    if scout.stepped and not brief.rounds:
+    if (unplaced := [axis for axis in scout.stepped if axis not in switches]) and not brief.rounds:
         cloud = rounds.cloud
         rows = np.array([np.argmax(cloud.log_target), scout.rng.choice(len(cloud), p=cloud.weight)])
         bases = scout.space.to_normal(cloud.position[rows])
-        switches = find_switches(scout.terrain, bases, scout.stepped, scout.terrain.spent + size)
+        switches |= find_switches(scout.terrain, bases, unplaced, scout.terrain.spent + size)
         size, count = _tree_rounds(rounds, size, brief)
     return grow_trees(
         scout,

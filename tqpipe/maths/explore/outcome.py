@@ -97,6 +97,7 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         "still_rising": bool(grown.rising if grown else rounds.rising and rounds.done > 2),
         "climbs": scout.climbs,
         "searched": scout.searched or bool(scout.scans),
+        "levels_searched": scout.levels_searched,
         "peaks_found": len(missed),
         "found_by_luck": len(listed) > 1 and any(shares[mode] > _TELLING_SHARE for mode in lucky),
         "hidden_twins": scout.hidden_twins(population) if varied else 0.0,

@@ -15,9 +15,11 @@ from tqpipe.maths.charts.proposal import draw
 from tqpipe.maths.explore.ascent import LONGEST_STEP, Asks, Peak, climb, measure_shape, measure_widths
 from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
+from tqpipe.maths.explore.levels import search_levels
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
 from tqpipe.maths.explore.scanning import Scan, rough_scans, sweep, towers, widths_at
 from tqpipe.maths.explore.skirts import Skirts, hidden_twins
+from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.cloud import moments, whitener
@@ -95,6 +97,8 @@ class Scout:
         self.symmetries: list[Symmetry] = []
         self.scans: list[Scan] = []
         self.stepped: list[int] = []
+        self.switches: dict[int, Array] = {}
+        self.levels_searched = True
         self._top = Peak(np.zeros(self.space.ndim), -np.inf, np.eye(self.space.ndim))
         self._probes, self._blind = np.empty((0, self.space.ndim)), np.empty(0, dtype=bool)
         self._skirts = Skirts()
@@ -136,6 +140,18 @@ class Scout:
         self.symmetries = find_symmetries(self.terrain.heights, witnesses, calls, self.rng)
         self.terrain.trail = None
         return trail
+
+    def try_levels(self, calls: int) -> None:
+        """Find which stepped axes are switches; and among several, seek a better combination of levels."""
+        limit, drawn = self.terrain.spent + calls, self.space.to_normal(self._drawn(_WITNESSES))
+        bases = np.concatenate([[self._top.point], drawn, [self._top.point]])[:2]
+        self.switches = find_switches(self.terrain, bases, self.stepped, limit)
+        if len(self.switches) > 1:
+            levels = search_levels(self.terrain, self._top.point, self.switches, limit, self.rng)
+            self.levels_searched = levels.sound
+            for peak in levels.peaks:
+                # Differences across a step would spoil the widths that it has, so none are afforded.
+                self._adopt(peak, self.terrain.spent, scanned=True)
 
     def scan(self, calls: int, most_calls: int, coverage: float) -> None:
         """Scan the rough axes with `calls`, or with up to `most_calls` if that can reach `coverage`."""

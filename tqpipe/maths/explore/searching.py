@@ -12,7 +12,7 @@ from tqpipe.maths.fitting.islands import count_modes, island_shares
 # Shares of the calls. Each kind of search has a usual share, and a larger one while it is paying.
 _SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.3, 0.6
 _SCAN_SHARE, _MOST_SCAN_SHARE = 0.45, 0.75
-_SURVEY_SHARE, _VISIT_SHARE = 0.2, 0.08
+_SURVEY_SHARE, _LEVELS_SHARE, _VISIT_SHARE = 0.2, 0.45, 0.08
 # A survey wants this many calls an axis.
 _SURVEY_CALLS_AN_AXIS = 100
 # Climbs from the prior do little among the many peaks of a rough axis, so there they get this part.
@@ -47,6 +47,8 @@ def search(scout: Scout, known: tuple[Array, Array], calls: int, brief: Brief) -
         if brief.earlier.get("log_mass", -np.inf) > scout.log_mass - NEW_GROUND:
             scan.points = sum(own["points"] for own in brief.earlier["scans"] if own["axes"] == scan.axes)
             scan.sweeps = int(scan.points > 0)  # Its rivals are not kept, so its points alone count.
+    if len(scout.stepped) > 1:
+        scout.try_levels(int(min(_LEVELS_SHARE * calls, calls - (terrain.spent - start))))
     left = calls - (terrain.spent - start)
     share = _SCOUT_PART_IF_ROUGH * calls if scout.scans else calls
     usual, most = (max(own * share - (calls - left) // 2, 0) for own in (_SCOUT_SHARE, _MOST_SCOUT_SHARE))

@@ -5,21 +5,14 @@ which no tree's tail would guess. So one is drawn afresh from the prior, and the
 suit it. This is basin hopping (Wales and Doye 1997) from posterior draws, and it only gives the trees hints.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tqpipe.arrays import Array, log_sum, normalised
-from tqpipe.maths.explore.ascent import FIRST_WIDTH, LONGEST_STEP, Asks
+from tqpipe.maths.explore.ascent import FIRST_WIDTH, Asks
+from tqpipe.maths.explore.newton import LENGTHS, Landing, refit
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.partition.adaptive import Sample
 
-# Differences are taken over this normal score, which seldom spans a step and still shows a curvature.
-_NUDGE = 1e-4
-# Even at its top, a smooth axis changes the height by more than this, relatively.
-_ROUNDING = 1e-13
-# Steps that ignore the correlations can overshoot, so these lengths are tried.
-_LENGTHS = np.array([1.0, 0.5])
 # The refit of a start is shared by this many hops. Hints take about as many calls as that many more.
 _HOPS_A_START, _HINTS_AS_HOPS = 5, 1
 # No landing stands for more than one in this many of the posterior, and one with a smaller share is dropped.
@@ -30,24 +23,16 @@ _UNCOVERED = 0.35
 _HINTS = 30
 
 
-class _Landing(NamedTuple):
-    """The top over the smooth axes, with their `widths`; those of the other axes are zero."""
-
-    point: Array
-    height: float
-    widths: Array
-
-
 def hop(terrain: Terrain, sample: Sample, calls: int, rng: np.random.Generator) -> float:
     """Spend up to `calls`, and return the share of the mass that turned out not to be covered."""
     axes, limit = np.arange(terrain.space.ndim), terrain.spent + calls
-    tops = terrain.run([_refit(sample.z[np.argmax(sample.height)], axes)], limit)
+    tops = terrain.run([refit(sample.z[np.argmax(sample.height)], axes)], limit)
     smooth = np.flatnonzero(tops[0].widths) if tops else axes
     stairs = np.setdiff1d(axes, [*smooth, *sample.switches])
     # With one staircase, its scan or the trees' strays try every place.
     if len(stairs) < 2 or not len(smooth):
         return 0.0
-    count = calls // ((2 * len(smooth) + 1 + len(_LENGTHS)) * (1 + _HOPS_A_START + _HINTS_AS_HOPS))
+    count = calls // ((2 * len(smooth) + 1 + len(LENGTHS)) * (1 + _HOPS_A_START + _HINTS_AS_HOPS))
     starts = sample.z[rng.choice(len(sample.z), count, p=normalised(sample.log_weight))]
     routines = [
         _hops(start, np.resize(rng.permutation(stairs), _HOPS_A_START), smooth, rng) for start in starts
@@ -72,13 +57,13 @@ def hop(terrain: Terrain, sample: Sample, calls: int, rng: np.random.Generator) 
 
 def _hops(
     start: Array, axes: Array, smooth: Array, rng: np.random.Generator
-) -> Asks[list[tuple[float, _Landing]]]:
+) -> Asks[list[tuple[float, Landing]]]:
     """Each landing, after the chance that Metropolis would accept it with the smooth axes integrated out."""
-    base, landed = (yield from _refit(start, smooth)), []
+    base, landed = (yield from refit(start, smooth)), []
     for axis in axes:
         z = base.point.copy()
         z[axis] = rng.standard_normal()
-        landing = yield from _refit(z, smooth)
+        landing = yield from refit(z, smooth)
         if landing.widths[smooth].all() and base.widths[smooth].all():
             log_odds = landing.height - base.height + 0.5 * (z[axis] ** 2 - base.point[axis] ** 2)
             log_odds += np.log(landing.widths[smooth] / base.widths[smooth]).sum()
@@ -86,27 +71,8 @@ def _hops(
     return landed
 
 
-def _refit(z: Array, axes: Array) -> Asks[_Landing]:
-    """One Newton step on each of `axes` that is not level at the point. A wall beside it stops them all."""
-    nudges, widths, step = _NUDGE * np.eye(len(z))[axes], np.zeros(len(z)), np.zeros(len(z))
-    points = np.concatenate([z[None], z + nudges, z - nudges])
-    values = yield points
-    if not np.isfinite(values).all():
-        return _Landing(z, float(values[0]), widths)
-    log_likelihood = values + 0.5 * np.sum(points**2, axis=1)
-    rise = np.abs(log_likelihood[1:] - log_likelihood[0]).reshape(2, -1).min(axis=0)
-    moves = rise > _ROUNDING * (1 + abs(values[0]))
-    up, down = np.split(values[1:] - values[0], 2)
-    curvature = np.maximum(-(up + down) / _NUDGE**2, 1.0)
-    step[axes] = moves * np.clip((up - down) / (2 * _NUDGE * curvature), -LONGEST_STEP, LONGEST_STEP)
-    widths[axes] = moves / np.sqrt(curvature)
-    tried = z + np.r_[0, _LENGTHS][:, None] * step
-    heights = np.r_[values[0], (yield tried[1:])]
-    return _Landing(tried[np.argmax(heights)], float(heights.max()), widths)
-
-
 def _hint(
-    terrain: Terrain, sample: Sample, landing: _Landing, log_worth: float, rng: np.random.Generator
+    terrain: Terrain, sample: Sample, landing: Landing, log_worth: float, rng: np.random.Generator
 ) -> None:
     """Points about a landing, which share its worth by how well they keep its height."""
     noise, smooth = rng.standard_normal((_HINTS, len(landing.point))), landing.widths > 0
