@@ -85,7 +85,7 @@ def unfinished_search(run: Run) -> str | None:
             f"width that a narrower one could lie unseen. {run.raise_budget()}, narrow the prior, or give "
             "samples= that visit every mode."
         )
-    if not search.get("levels_searched", True):
+    if not search.get("levels_searched", True) and read_origin(run.dataset) != "supplied":
         return (
             "log Z may be far too low: several parameters act in steps, and too few climbs were made to "
             f"rule out a better combination of them.{run.trouble} {run.raise_budget()}."
