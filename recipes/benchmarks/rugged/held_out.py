@@ -1,4 +1,4 @@
-"""Families of rugged models that were written only after the method was fixed."""
+"""Families of rugged models that had no part in developing the method."""
 
 from itertools import product
 

@@ -96,8 +96,8 @@ def page(rows: Rows) -> Page:
         "Rugged posteriors",
         [
             "`tq.evidence(problem, budget)`, with no hints. Each seed is a fresh data set with its exact log "
-            "Z and its parameters shuffled. These seeds were not used in developing the method. The families "
-            "marked * were written after it was fixed, and these are their first results.",
+            "Z and its parameters shuffled. The method was tuned on other seeds. The families marked * had "
+            "no part in its development, and these are their first results.",
             table(["Family", "What it is"], [[name, MODELS[name].__doc__] for name in FAMILIES]),
             "## Accuracy",
             "Each cell is the runs that were reliable and within 0.05; then the RMS error of all runs.",
