@@ -43,4 +43,6 @@ def test_trees_give_way_to_charts_that_fit():
     hints = Cloud(draws, KNOWN.logpdf(draws), KNOWN.logpdf(draws))
     options = {"size": 1000, "rounds": 8, "limit": 9000, "settle": True, "visit": True, "most_leaves": None}
     grown = grow_trees(scout, hints, Group.generated(NDIM, [], 1), {}, **options)
-    assert grown.needless and not grown.ahead and grown.rounds == 2 and scout.terrain.spent < 2100
+    # Two rounds, and one look for staircases.
+    assert grown.needless and not grown.ahead and grown.rounds == 2
+    assert scout.terrain.spent == 2000 + 2 * NDIM + 3

@@ -80,13 +80,12 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         for mode in listed
         if mode in found and mode not in sampled and not scout.scans
     }
-    lucky = [mode for mode, finds in missed.items() if all(map(scout.lucky, finds))]
-    charted = modes.labels(folded(scout.centres()))
-    population = [np.flatnonzero(charted == mode) for mode in listed if mode in charted]
+    telling = [finds for mode, finds in missed.items() if shares[mode] > _TELLING_SHARE]
     # The levels of a switch, like a scan's peaks and a tree's leaves, are no population of unknown size.
     in_pieces = bool(tree or scout.scans or scout.stepped)
     orbit = 1 if tree else scout.orbit()
-    varied = not in_pieces and len(population) >= _MANY_MODES * orbit
+    charted = np.empty(0) if in_pieces else modes.labels(folded(scout.centres()))
+    population = [np.flatnonzero(charted == mode) for mode in listed if mode in charted]
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
@@ -99,8 +98,8 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         "searched": scout.searched or bool(scout.scans),
         "levels_searched": scout.levels_searched,
         "peaks_found": len(missed),
-        "found_by_luck": len(listed) > 1 and any(shares[mode] > _TELLING_SHARE for mode in lucky),
-        "hidden_twins": scout.hidden_twins(population) if varied else 0.0,
+        "found_by_luck": len(listed) > 1 and any(all(map(scout.lucky, finds)) for finds in telling),
+        "hidden_twins": scout.hidden_twins(population) if len(population) >= _MANY_MODES * orbit else 0.0,
         "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed.values()),
         "unseen_copies": 0.0 if scout.scans else unseen_copies(shares[listed], scout.assigned(), orbit),
         "rough": bool(scout.scans or grown or len(listed) > 1),

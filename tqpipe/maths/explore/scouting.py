@@ -41,7 +41,7 @@ _HOT_SHARE, _HOT_SCALES = 0.2, (3.0, 60.0)
 # and lies less than this far below the top, and so much more an axis.
 _LOG_WORTH_A_VISIT, _DEPTH, _DEPTH_AN_AXIS = -4.0, 25.0, 2.0
 # A mode whose basin fewer probes than this fell in was found by luck. So many probes are enough to tell.
-LUCKY_PROBES, _PROBES_JUDGED = 8, 8000
+_LUCKY_PROBES, _PROBES_JUDGED = 8, 8000
 # A peak that raises the log mass by this much changes the ground that other scans were made on.
 NEW_GROUND = 2.0
 # A climb that gains this much began far below the top, and may have stopped short of it.
@@ -308,7 +308,7 @@ class Scout:
         return self.arrivals >= FEWEST_ARRIVALS or self.prior_climbs >= _MOST_PRIOR_CLIMBS
 
     def surprise(self, position: Array, log_target: Array) -> Array:
-        return np.asarray(log_target - self.log_mass - np.maximum(self.fitted.log_density(position), -1e300))
+        return self._surprise_under(self.fitted, position, log_target)
 
     def lucky(self, find: Find) -> bool:
         """Whether few probes lay where the find's skirt is the highest, and so could have shown it."""
@@ -317,7 +317,7 @@ class Scout:
         step = len(probes) // _PROBES_JUDGED + 1
         position = np.concatenate([self.space.from_normal(find.point[None]), probes[::step]])
         owner = np.argmax(self._skirts.of(self.fitted).shares(position)[0], axis=0)
-        return not find.foreseen and step * np.sum(owner[1:] == owner[0]) < LUCKY_PROBES
+        return not find.foreseen and step * np.sum(owner[1:] == owner[0]) < _LUCKY_PROBES
 
     def hidden_twins(self, modes: list[Array]) -> float:
         """How likely a further, narrower mode is to have gone unseen. `modes` lists each one's charts."""
@@ -368,8 +368,10 @@ class Scout:
         return np.concatenate([chart.from_normal(origin) for chart in self.fitted.charts])
 
     def _surprise_afar(self, position: Array, log_target: Array) -> Array:
-        log_density = self._skirts.of(self.fitted).log_density(position)
-        return np.asarray(log_target - self.log_mass - np.maximum(log_density, -1e300))
+        return self._surprise_under(self._skirts.of(self.fitted), position, log_target)
+
+    def _surprise_under(self, surrogate: Mixture, position: Array, log_target: Array) -> Array:
+        return np.asarray(log_target - self.log_mass - np.maximum(surrogate.log_density(position), -1e300))
 
     def _lead(self, position: Array, from_prior: bool = False) -> None:
         self._leads.add(position, self.terrain.evaluate(position), from_prior)

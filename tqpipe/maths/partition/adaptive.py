@@ -55,7 +55,7 @@ class Sample:
     def hint(self, z: Array, height: Array, log_worth: Array | float, own: Array | float = -np.inf) -> None:
         """Add points that count only until the trees cover their ground. `own` adds to `log_proposed`."""
         self.z, self.height = np.concatenate([self.z, z]), np.r_[self.height, height]
-        self.log_proposed = np.r_[self.log_proposed, np.logaddexp(_log_proposed(self.proposals, z), own)]
+        self.log_proposed = np.r_[self.log_proposed, np.logaddexp(self.log_proposed_at(z), own)]
         self.log_worth = np.r_[self.log_worth, np.broadcast_to(log_worth, len(z))]
 
     def add(self, proposals: list[tuple[ScoredChart, int]], z: Array, height: Array) -> Array:
