@@ -15,6 +15,8 @@ _PILOT_CALLS = 1024
 _PILOT_CALLS_A_LEAF, _CALLS_A_LEAF = 16, 128
 # Backends that cannot pace themselves need more of the budget to arrive.
 _SAMPLER_SHARE, _SLOW_SAMPLER_SHARES = 0.3, {"emcee": 0.4, "dynesty": 0.4}
+# Tempering with chains of trees does the trees' work too, and stops once it is done: it may take more.
+_STEPPED_GROWTH = 1.5
 # A sound surrogate uses about half of this allowance, and the rest passes on to Integrate.
 _REFINE_SHARE = 0.65
 _FEWEST_SAMPLER_CALLS = 8
@@ -186,6 +188,10 @@ def sampler_calls(backend: str | None, asked: int | None, budget: int, ndim: int
             f"{budget:,}. Change calls, or raise budget."
         )
     return calls
+
+
+def calls_if_stepped(asked: int | None, calls: int) -> int:
+    return calls if asked else int(_STEPPED_GROWTH * calls)
 
 
 def frame_calls(backend: str | None, sampler_calls: int, ndim: int) -> int:

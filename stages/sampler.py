@@ -15,6 +15,7 @@ from tqpipe.maths.stats.repeats import first_copies
 from tqpipe.problem.problem import Problem
 from tqpipe.samplers.base import Backend
 from tqpipe.samplers.frame import find_frame
+from tqpipe.samplers.stepped import Stepped
 from tqpipe.settings import Settings
 from tqpipe.stages import plan
 from tqpipe.stages.base import Context, Stage
@@ -98,7 +99,13 @@ class Sampler(Stage):
         calls = plan.sampler_calls(self.kind, self.calls, evaluator.remaining, problem.ndim)
         if self.kind != "given":
             calls -= find_frame(evaluator, plan.frame_calls(self.kind, calls, problem.ndim), context.rng)
-        draws = self.backend.sample(evaluator, calls, context.rng)
+        backend = self.backend
+        if self.kind == "auto":
+            spent, more = evaluator.n_calls, plan.calls_if_stepped(self.calls, calls)
+            if stepped := Stepped.suiting(evaluator, more, context.rng):
+                backend, calls = stepped, more
+            calls -= evaluator.n_calls - spent
+        draws = backend.sample(evaluator, calls, context.rng)
         points = evaluator.take_record()
         if draws.stored is not None:
             points = Points.join([points, draws.stored])
@@ -112,7 +119,7 @@ class Sampler(Stage):
             )
             nothing.n_calls = evaluator.n_calls
             raise nothing
-        found, name = point_dataset(points, weight / weight.sum(), problem.names), type(self.backend).__name__
+        found, name = point_dataset(points, weight / weight.sum(), problem.names), type(backend).__name__
         if all(name in dataset for name in POINT_VARIABLES):  # A run that is carried on keeps its points.
             found = with_points(found, _points_of(dataset))
         return with_remarks(

@@ -82,6 +82,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         resample_above=np.inf
         if read_origin(dataset) == "annealed" or "refinement" in dataset.attrs
         else astray,
+        sampler=dataset.attrs.get("sampler", {}),
         earlier=dataset.attrs.get("refinement", {}),
     )
     known = (dataset["position"].values, dataset["log_target"].values)

@@ -14,8 +14,9 @@ Symmetry = tuple[Array, Array]
 _FOLDING_PASSES = 3
 # Distances are sums that cancel, so a copy counts as at least this wide.
 _FINEST_SPREAD = 1e-5
-# Each image costs a density, so only this many count for a point, the nearest: all those of four labels.
-_MOST_IMAGES = 24
+# Each image costs a density. All those of four labels count; of more, only the nearest few, which on five
+# labels serve as well as three times as many.
+_ALL_IMAGES, _NEAREST_IMAGES = 24, 8
 
 
 @dataclass(frozen=True)
@@ -69,9 +70,9 @@ class Group:
 
     def candidates(self, z: Array) -> Array:
         """The elements whose images count for each point, (k, n); or (k, 1) if all do."""
-        if len(self) <= _MOST_IMAGES or not len(self.anchor):
+        if len(self) <= _ALL_IMAGES or not len(self.anchor):
             return np.arange(len(self))[:, None]
-        return np.argpartition(self._distances(z), _MOST_IMAGES, axis=1)[:, :_MOST_IMAGES].T
+        return np.argpartition(self._distances(z), _NEAREST_IMAGES, axis=1)[:, :_NEAREST_IMAGES].T
 
     def _distances(self, z: Array) -> Array:
         """The squared distance (n, elements) of each image from the anchor, less a constant."""

@@ -15,7 +15,7 @@ class Brief:
     If the charts' misfit at the draws exceeds `resample_above`, the draws are first tempered onwards.
     A `thin` sampler had too few calls to be trusted with finding the modes.
     `pilot` calls are kept for a choice among single charts, which a search for copies may take instead.
-    `earlier` is the summary of a refinement that this one carries on.
+    `sampler` is the sampler's summary, and `earlier` that of a refinement that this one carries on.
     """
 
     calls: int
@@ -30,6 +30,7 @@ class Brief:
     thin: bool = False
     most_leaves: int | None = None
     resample_above: float = np.inf
+    sampler: Mapping[str, Any] = field(default_factory=dict)
     earlier: Mapping[str, Any] = field(default_factory=dict)
 
     def extended(self, calls: int) -> "Brief":

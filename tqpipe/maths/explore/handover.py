@@ -6,7 +6,6 @@ from tqpipe.maths.charts.group import Group
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
 from tqpipe.maths.explore.scouting import MOST_COPIES, Scout
-from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.partition.rounds import LARGEST_ROUND, ROUNDS, Grown, grow_trees
 
 # Neither charts nor trees gain from more rounds than this.
@@ -22,7 +21,7 @@ _BREAKTHROUGH = 0.25
 # In so few dimensions, a chart for every copy is quickly fitted.
 _CHEAP_AXES = 3
 # A leaf's chart has too many numbers past this dimension; and a round needs this many calls an axis.
-_MOST_TREE_AXES, TREE_CALLS_AN_AXIS = 30, 20
+MOST_TREE_AXES, TREE_CALLS_AN_AXIS = 30, 20
 # Trees that have not settled gain more from further points than the estimate does: they get this share of
 # the overtime.
 _TREE_OVERTIME = 0.6
@@ -71,7 +70,7 @@ class Trial:
 
     def _trees_can_grow(self, brief: Brief) -> bool:
         rounds = self.rounds
-        allowed = brief.most_leaves != 1 and rounds.scout.space.ndim <= _MOST_TREE_AXES
+        allowed = brief.most_leaves != 1 and rounds.scout.space.ndim <= MOST_TREE_AXES
         return allowed and rounds.cloud.effective_size > 0 and _tree_rounds(rounds, self.size, brief)[1] >= 2
 
 
@@ -91,19 +90,15 @@ def _tree_rounds(rounds: ChartRounds, size: int, brief: Brief) -> tuple[int, int
 
 
 def hand_over(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
-    scout, switches = rounds.scout, dict(rounds.scout.switches)
+    scout = rounds.scout
+    if not brief.rounds:
+        scout.place_switches(_tree_rounds(rounds, size, brief)[0])
     size, count = _tree_rounds(rounds, size, brief)
-    if (unplaced := [axis for axis in scout.stepped if axis not in switches]) and not brief.rounds:
-        cloud = rounds.cloud
-        rows = np.array([np.argmax(cloud.log_target), scout.rng.choice(len(cloud), p=cloud.weight)])
-        bases = scout.space.to_normal(cloud.position[rows])
-        switches |= find_switches(scout.terrain, bases, unplaced, scout.terrain.spent + size)
-        size, count = _tree_rounds(rounds, size, brief)
     return grow_trees(
         scout,
         rounds.cloud,
         _group(scout),
-        switches,
+        scout.switches,
         size=size,
         rounds=count,
         limit=scout.terrain.spent + size * count if brief.rounds else brief.calls + brief.overtime,

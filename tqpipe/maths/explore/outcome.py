@@ -101,7 +101,9 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         "found_by_luck": len(listed) > 1 and any(all(map(scout.lucky, finds)) for finds in telling),
         "hidden_twins": scout.hidden_twins(population) if len(population) >= _MANY_MODES * orbit else 0.0,
         "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed.values()),
-        "unseen_copies": 0.0 if scout.scans else unseen_copies(shares[listed], scout.assigned(), orbit),
+        "unseen_copies": 0.0
+        if scout.scans or scout.switches
+        else unseen_copies(shares[listed], scout.assigned(), orbit),
         "rough": bool(scout.scans or grown or len(listed) > 1),
         "fringe_share": _fringe_share(cloud) if tree else 0.0,
         **_structure(scout, tree, uncharted, shares),

@@ -13,6 +13,7 @@ from tqpipe.maths.charts.layers import Unbox
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import draw
 from tqpipe.maths.explore.ascent import LONGEST_STEP, Asks, Peak, climb, measure_shape, measure_widths
+from tqpipe.maths.explore.combinations import Switches, Tally
 from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
 from tqpipe.maths.explore.levels import search_levels
@@ -22,7 +23,7 @@ from tqpipe.maths.explore.skirts import Skirts, hidden_twins
 from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain
-from tqpipe.maths.fitting.cloud import moments, whitener
+from tqpipe.maths.fitting.cloud import Cloud, moments, whitener
 from tqpipe.maths.fitting.starts import affine_chart
 from tqpipe.maths.stats.sobol import sobol_points
 
@@ -98,6 +99,7 @@ class Scout:
         self.scans: list[Scan] = []
         self.stepped: list[int] = []
         self.switches: dict[int, Array] = {}
+        self._bisected: set[int] = set()
         self.levels_searched = True
         self._top = Peak(np.zeros(self.space.ndim), -np.inf, np.eye(self.space.ndim))
         self._probes, self._blind = np.empty((0, self.space.ndim)), np.empty(0, dtype=bool)
@@ -130,9 +132,9 @@ class Scout:
         drawn = self.space.to_normal(draw(self.fitted, _WITNESSES, ndim, self.rng))
         self.terrain.trail = trail
         if rough:
-            self.scans, self.stepped = rough_scans(
-                self.terrain, np.array([self._top.point, drawn[0]]), calls, self.rng
-            )
+            bases = np.array([self._top.point, drawn[0]])
+            self.scans, stepped = rough_scans(self.terrain, bases, calls, self.rng)
+            self.stepped = sorted({*stepped, *self.switches})
         witnesses = np.concatenate(
             [[self._top.point], drawn, self.rng.standard_normal((_PRIOR_WITNESSES, ndim))]
         )
@@ -141,13 +143,22 @@ class Scout:
         self.terrain.trail = None
         return trail
 
-    def try_levels(self, calls: int) -> None:
-        """Find which stepped axes are switches; and among several, seek a better combination of levels."""
-        limit, drawn = self.terrain.spent + calls, self.space.to_normal(self._drawn(_WITNESSES))
-        bases = np.concatenate([[self._top.point], drawn, [self._top.point]])[:2]
-        self.switches = find_switches(self.terrain, bases, self.stepped, limit)
+    def place_switches(self, calls: int) -> None:
+        """Find which stepped axes are switches, and where they switch. No axis is tried twice."""
+        if axes := sorted(set(self.stepped) - set(self.switches) - self._bisected):
+            drawn = self.space.to_normal(self._drawn(_WITNESSES))
+            bases = np.concatenate([[self._top.point], drawn, [self._top.point]])[:2]
+            limit, self._bisected = self.terrain.spent + calls, self._bisected | set(axes)
+            self.switches = self.switches | find_switches(self.terrain, bases, axes, limit)
+
+    def try_levels(self, draws: Cloud, calls: int) -> None:
+        """Among several switches, seek the combinations of levels that the sampler's `draws` lack."""
+        limit = self.terrain.spent + calls
+        self.place_switches(calls)
         if len(self.switches) > 1:
-            levels = search_levels(self.terrain, self._top.point, self.switches, limit, self.rng)
+            z = self.space.to_normal(draws.position)
+            tally = Tally(Switches(self.switches), z, draws.weight, self.log_mass)
+            levels = search_levels(self.terrain, self._top.point, tally, limit, self.rng)
             self.levels_searched = levels.sound
             for peak in levels.peaks:
                 # Differences across a step would spoil the widths that it has, so none are afforded.

@@ -7,6 +7,7 @@ from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import ChartRounds
 from tqpipe.maths.explore.modes import unseen_copies
 from tqpipe.maths.explore.scouting import NEW_GROUND, Scout
+from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.islands import count_modes, island_shares
 
 # Shares of the calls. Each kind of search has a usual share, and a larger one while it is paying.
@@ -33,7 +34,7 @@ _MOST_UNSEEN = 0.02
 _PROBE_IF_PRECISE, _PROBE_AMONG_MODES = 0.85, 0.8
 
 
-def search(scout: Scout, known: tuple[Array, Array], calls: int, brief: Brief) -> None:
+def search(scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, brief: Brief) -> None:
     terrain, start = scout.terrain, scout.terrain.spent
     scout.summit(*known, int(_SCOUT_SHARE * calls))
     survey = max(_SURVEY_SHARE * calls, min(_SURVEY_CALLS_AN_AXIS * scout.space.ndim, calls / 2))
@@ -48,7 +49,7 @@ def search(scout: Scout, known: tuple[Array, Array], calls: int, brief: Brief) -
             scan.points = sum(own["points"] for own in brief.earlier["scans"] if own["axes"] == scan.axes)
             scan.sweeps = int(scan.points > 0)  # Its rivals are not kept, so its points alone count.
     if len(scout.stepped) > 1:
-        scout.try_levels(int(min(_LEVELS_SHARE * calls, calls - (terrain.spent - start))))
+        scout.try_levels(draws, int(min(_LEVELS_SHARE * calls, calls - (terrain.spent - start))))
     left = calls - (terrain.spent - start)
     share = _SCOUT_PART_IF_ROUGH * calls if scout.scans else calls
     usual, most = (max(own * share - (calls - left) // 2, 0) for own in (_SCOUT_SHARE, _MOST_SCOUT_SHARE))
@@ -105,7 +106,7 @@ def search_again(
         scout.explore(position, values, min(spare, size // 2), spare // 2, probe=0)
     limit = brief.calls + brief.overtime - 2 * size
     scout.scan(0, limit - scout.terrain.spent, SOUND_COVERAGE)
-    while not scout.scans and not brief.rounds and (brief.overtime or brief.pilot):
+    while not (scout.scans or scout.switches or brief.rounds) and (brief.overtime or brief.pilot):
         doubt = unseen_copies(island_shares(scout.fitted, rounds.cloud), scout.assigned(), scout.orbit())
         if doubt < _SOUND_UNSEEN_COPIES or not scout.climb_from_prior(limit + brief.pilot):
             break

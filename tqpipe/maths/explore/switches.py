@@ -18,12 +18,38 @@ _BRACKET = 1e-6
 _REACH = 4.0
 # Values are on one level if they agree to this, relatively.
 _ROUNDING = 1e-9
+# A nudge of this normal score seldom spans a step, and changes a smooth likelihood by more than rounding.
+_NUDGE = 1e-4
+# Some of these scores lie on another level, unless that has under a twentieth of the prior.
+_ACROSS = np.array([-1.7, 0.1, 1.7])
 
 
 def level(first: Array, second: Array) -> Array:
     """Whether log likelihoods are the same but for rounding."""
     with np.errstate(invalid="ignore"):
         return np.asarray((first == second) | (np.abs(first - second) < _ROUNDING * (1 + np.abs(first))))
+
+
+def stepped_axes(terrain: Terrain, discrete: Array, rng: np.random.Generator) -> list[int]:
+    """The axes that are level about a draw from the prior, and yet not all the way across it.
+
+    Those known to be `discrete` count as such. Where all the axes are level, the draw is only on a plateau.
+    """
+    base = rng.standard_normal(terrain.space.ndim)
+
+    def moved(axes: Array, scores: Array) -> Array:
+        z = np.tile(base, (len(axes), 1))
+        z[np.arange(len(axes)), axes] = scores
+        return np.asarray(terrain.heights(z) + 0.5 * np.sum(z**2, axis=1))
+
+    axes = np.r_[0, np.flatnonzero(~discrete)]
+    values = moved(axes, base[axes] + _NUDGE * (np.arange(len(axes)) > 0))
+    flat = axes[1:][level(values[1:], values[:1])]
+    stepped = discrete.copy()
+    if 0 < len(flat) < len(base):
+        across = moved(np.repeat(flat, len(_ACROSS)), np.tile(_ACROSS, len(flat))).reshape(len(flat), -1)
+        stepped[flat] = ~level(across, values[:1]).all(axis=1)
+    return np.flatnonzero(stepped).tolist()
 
 
 def find_switches(terrain: Terrain, bases: Array, axes: list[int], limit: int) -> dict[int, Array]:

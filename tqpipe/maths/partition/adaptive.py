@@ -36,6 +36,7 @@ class Sample:
 
     `log_proposed` is the sum of the trees' densities, each times its number of draws. Hints are points that
     came some other way; `log_worth` is the most weight that one may have, and is infinite for a draw.
+    The weights are for the likelihood raised to `power`.
     """
 
     boxed: Array
@@ -46,6 +47,7 @@ class Sample:
     log_proposed: Array
     log_worth: Array
     proposals: list[tuple[ScoredChart, int]]
+    power: float = 1.0
 
     @classmethod
     def empty(cls, boxed: Array, group: Group, switches: dict[int, Array]) -> "Sample":
@@ -64,7 +66,7 @@ class Sample:
         own = _log_proposed(proposals, z)
         # A bound on each weight spares the earlier trees the points that missed.
         least = self.log_mass(hints=True) + _LOG_NEGLIGIBLE
-        matters = (height > least + own) & (own > -np.inf)
+        matters = (_tempered(z, height, self.power) > least + own) & (own > -np.inf)
         self.hint(z[matters], height[matters], np.inf, own[matters])
         self.proposals += proposals
         kept = self.log_weight >= self.log_mass(hints=True) + _LOG_NEGLIGIBLE
@@ -77,7 +79,11 @@ class Sample:
 
     @property
     def log_weight(self) -> Array:
-        return np.asarray(-np.logaddexp(-self.log_worth, self.log_proposed - self.height))
+        return self.log_weight_at(self.power)
+
+    def log_weight_at(self, power: float) -> Array:
+        height = _tempered(self.z, self.height, power)
+        return np.asarray(-np.logaddexp(-self.log_worth, self.log_proposed - height))
 
     @property
     def drawn(self) -> Array:
@@ -87,7 +93,7 @@ class Sample:
         return float(log_sum(self.log_weight[self.drawn | hints]))
 
     def tree(self, rng: np.random.Generator, most_leaves: int | None, power: float, sharp: bool) -> TreeChart:
-        """A tree for the posterior with the likelihood raised to `power`."""
+        """A tree for the posterior with the likelihood raised to a further `power`."""
         z, weight = self._training_set(power, rng)
         return grow_tree(
             z, weight, self.boxed, self.group.anchored(z, weight), rng, most_leaves, sharp, self.switches
@@ -105,7 +111,7 @@ class Sample:
     def _training_set(self, power: float, rng: np.random.Generator) -> tuple[Array, Array]:
         log_likelihood = self.height + 0.5 * np.sum(self.z**2, axis=1)
         worth = max(_POINTS_AN_AXIS * len(self.boxed), _LEAST_WORTH * len(self.z))
-        weight = _capped(self.log_weight + (power - 1) * log_likelihood, worth)
+        weight = capped(self.log_weight + (power - 1) * self.power * log_likelihood, worth)
         rows, chance = thinned(
             weight**_THINNING_POWER, max(GROWN_ON, int(_GROWN_ON_SHARE * len(self.z))), rng
         )
@@ -113,7 +119,15 @@ class Sample:
         return self.group.folded(z, weight, z[rng.choice(len(z), p=weight / weight.sum())]), weight
 
 
-def _capped(log_weight: Array, size: float) -> Array:
+def _tempered(z: Array, height: Array, power: float) -> Array:
+    """The heights with the likelihood raised to `power`; a likelihood of zero stays so."""
+    if power == 1:
+        return height
+    log_prior, possible = -0.5 * np.sum(z**2, axis=1), height > -np.inf
+    return np.where(possible, log_prior + power * np.where(possible, height - log_prior, 0.0), -np.inf)
+
+
+def capped(log_weight: Array, size: float = CAPPED) -> Array:
     """Weights with the largest cut down, as far as it takes for them to count as `size` points."""
     ranked = np.sort(log_weight)[::-1]
     for rank in np.unique(
@@ -123,6 +137,17 @@ def _capped(log_weight: Array, size: float) -> Array:
         if effective_size(weight) >= size:
             break
     return weight
+
+
+def efficiency(heights: Array, log_source: Array, log_proposal: Array) -> float:
+    """The effective share of a proposal's points, judged on points from another source."""
+    kept = (heights > -np.inf) & (log_source > -np.inf)
+    if not kept.any():
+        return 0.0
+    logs = heights[kept] - log_source[kept]
+    return float(
+        np.exp(2 * log_sum(logs) - log_sum(logs + heights[kept] - log_proposal[kept])) / len(heights)
+    )
 
 
 def _log_proposed(proposals: list[tuple[ScoredChart, int]], z: Array) -> Array:

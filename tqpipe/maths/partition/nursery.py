@@ -14,7 +14,7 @@ _ROUND_HEATS = (5.0, 1.5)
 # The final ones differ by kind, chance and heat, so that each covers what another's cuts neglect.
 _COLD_TREES, _HOT_TREES, _COLD_CHAINS, _HOT_CHAINS = (0.0, 0.0, 0.4), (1.0, 2.0), (0.0, 0.2), (0.8, 1.5, 3.0)
 # A cold chain widens this share of each axis's draws by this factor, and follows values up to this score.
-_COLD_TAILS = (0.05, 2.5, 5.0)
+COLD_TAILS = (0.05, 2.5, 5.0)
 # A hot chain explores by its tails more than by heat, of which it takes this part. It widens about one axis
 # of a draw, by this factor, and later axes follow up to this score: so a single draw travels along a ridge.
 _CHAIN_HEAT, _HOT_WIDTH, _HOT_FOLLOWED = 0.3, 5.0, 100.0
@@ -55,5 +55,5 @@ class Nursery:
     def _chain(self, heat: float, hot: bool) -> ScoredChart:
         if self.most_leaves:
             return self._tree(heat)
-        tails = (1 / max(len(self.sample.boxed), 3), _HOT_WIDTH, _HOT_FOLLOWED) if hot else _COLD_TAILS
+        tails = (1 / max(len(self.sample.boxed), 3), _HOT_WIDTH, _HOT_FOLLOWED) if hot else COLD_TAILS
         return self.sample.chain(self.rng, self._hard_axes, self._power(_CHAIN_HEAT * heat), np.array(tails))

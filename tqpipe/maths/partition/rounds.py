@@ -5,7 +5,7 @@ from statistics import harmonic_mean
 
 import numpy as np
 
-from tqpipe.arrays import Array, log_sum
+from tqpipe.arrays import Array
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import draw
@@ -13,7 +13,7 @@ from tqpipe.maths.charts.scored import ScoredChart
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.search import pieces_of
-from tqpipe.maths.partition.adaptive import GROWN_ON, Sample
+from tqpipe.maths.partition.adaptive import GROWN_ON, Sample, efficiency
 from tqpipe.maths.partition.hops import hop
 from tqpipe.maths.partition.nursery import Nursery
 from tqpipe.maths.stats.sobol import sobol_points
@@ -89,12 +89,13 @@ def grow_trees(
         log_density = sample.add(trees, z, heights) - np.log(size)
         before, log_mass, done = log_mass, sample.log_mass(), done + 1
         rising = log_mass > before + _RISE
-        of_trees.append(_efficiency(heights, log_density, log_density))
+        of_trees.append(efficiency(heights, log_density, log_density))
         calm = calm + 1 if of_trees[-1] > _EFFICIENT and not rising else 0
+        z = np.nan_to_num(z)  # A lost draw has no height, so any place will do for it.
         log_charts = charts.log_density(space.from_normal(z)) + space.log_stretch(z)
         # A little of the trees stands in for the charts' defensive twins.
         log_charts = np.logaddexp(log_charts, log_density + np.log(_TWINS_SHARE))
-        of_charts.append(_efficiency(heights, log_density, log_charts))
+        of_charts.append(efficiency(heights, log_density, log_charts))
         # The harmonic mean of efficiencies pools their variances.
         pooled = harmonic_mean(of_charts[-_CHARTS_JUDGED_ON:])
         ahead = harmonic_mean(of_trees[-_TREES_JUDGED_ON:]) > pooled
@@ -145,14 +146,3 @@ def _cloud(sample: Sample, space: Space) -> Cloud:
     kept = sample.drawn if sample.drawn.any() else ~sample.drawn
     log_target = sample.height[kept] - space.log_stretch(sample.z[kept])
     return Cloud(space.from_normal(sample.z[kept]), log_target, log_target - sample.log_weight[kept], True)
-
-
-def _efficiency(heights: Array, log_source: Array, log_proposal: Array) -> float:
-    """The effective share of a proposal's points, judged on points from another source."""
-    kept = (heights > -np.inf) & (log_source > -np.inf)
-    if not kept.any():
-        return 0.0
-    logs = heights[kept] - log_source[kept]
-    return float(
-        np.exp(2 * log_sum(logs) - log_sum(logs + heights[kept] - log_proposal[kept])) / len(heights)
-    )
