@@ -14,6 +14,7 @@ from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.partition.adaptive import Sample, capped
 from tqpipe.maths.partition.cooling import cool, fewest_calls
+from tqpipe.maths.stats.weights import thinned
 from tqpipe.samplers.base import Draws
 
 # A symmetry must hold at so many draws of the prior.
@@ -22,6 +23,8 @@ _WITNESSES = 20
 _SURVEY_SHARE = 0.2
 # The draws' weights are capped until they count as this many an axis, which is enough to shape a chart.
 _WORTH_AN_AXIS = 12
+# Later stages take densities at every draw, so the light ones are thinned to leave about this many.
+_MOST_DRAWS = 5000
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,14 @@ class Stepped:
         sample = Sample.empty(space.boxed, Group.generated(space.ndim, symmetries, MOST_COPIES), switches)
         summary: dict[str, object] = {
             "temperatures": cool(terrain, sample, self.axes, calls, rng),
+            "axes": self.axes,
             "switches": [[axis, steps.tolist()] for axis, steps in switches.items()],
         }
         if sample.power == 1:
             summary["log_mass"] = sample.log_mass()
-        weight = capped(sample.log_weight_at(1.0), _WORTH_AN_AXIS * space.ndim) if len(sample.z) else []
-        return Draws(space.from_normal(sample.z), np.asarray(weight), summary=summary, origin="annealed")
+        z, weight = sample.z, np.empty(0)
+        if len(z):
+            weight = capped(sample.log_weight_at(1.0), _WORTH_AN_AXIS * space.ndim)
+            rows, chance = thinned(weight, _MOST_DRAWS, rng)
+            z, weight = z[rows], weight[rows] / chance
+        return Draws(space.from_normal(z), weight, summary=summary, origin="annealed")

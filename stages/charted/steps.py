@@ -65,6 +65,8 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
             "Lower them, or raise its calls or the budget."
         )
     astray = _ASTRAY_POSTERIOR_DRAWS if dataset.attrs.get("posterior") else _ASTRAY_OTHER_POINTS
+    sampler = dataset.attrs.get("sampler", {})
+    stepped = sampler if sampler.get("backend") == "stepped" else {}
     context.progress("scouting and refitting")
     brief = Brief(
         allowed.calls,
@@ -82,7 +84,9 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         resample_above=np.inf
         if read_origin(dataset) == "annealed" or "refinement" in dataset.attrs
         else astray,
-        sampler=dataset.attrs.get("sampler", {}),
+        stepped=stepped.get("axes", ()),
+        switches={axis: np.array(steps) for axis, steps in stepped.get("switches", [])},
+        log_mass=stepped.get("log_mass"),
         earlier=dataset.attrs.get("refinement", {}),
     )
     known = (dataset["position"].values, dataset["log_target"].values)

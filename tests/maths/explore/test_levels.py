@@ -3,9 +3,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
+from tqpipe.maths.explore.combinations import Switches, Tally
 from tqpipe.maths.explore.levels import search_levels
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.problem.space import Space
+
+
+def searched(terrain, top, switches, calls, rng, drawn=None):
+    """The sampler has drawn its `top` alone, unless others are given."""
+    drawn = top[None] if drawn is None else drawn
+    tally = Tally(Switches(switches), drawn, np.full(len(drawn), 1 / len(drawn)), -np.inf)
+    return search_levels(terrain, top, tally, terrain.spent + calls, rng)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -21,11 +29,12 @@ def test_axes_that_act_alone_need_few_climbs_even_beside_walls(count, smooth, le
 
     switches = dict.fromkeys(range(count), ndtri(np.arange(1, levels) / levels))
     terrain, start = Terrain(log_target, space), np.full(count + smooth, -3.0)
-    found = search_levels(terrain, start, switches, 5000, rng)
-    # One sweep settles axes that act alone, so no later climb beats the first, and none is trapped.
+    found = searched(terrain, start, switches, 5000, rng)
+    # One sweep settles axes that act alone, so every climb ends at one top, and none is trapped.
     assert found.sound and terrain.spent <= 5000
-    assert not found.peaks
-    assert not search_levels(terrain, start, switches, terrain.spent + 30, rng).sound
+    assert [np.floor(levels * ndtr(own.point[:count])).tolist() for own in found.peaks] == [best.tolist()]
+    assert not searched(terrain, found.peaks[0].point, switches, 5000, rng).peaks
+    assert not searched(terrain, start, switches, 30, rng).sound
 
 
 def test_a_trap_that_no_single_change_leaves_is_beaten():
@@ -35,5 +44,24 @@ def test_a_trap_that_no_single_change_leaves_is_beaten():
         return np.array([-15.0, -40.0, -40.0, 0.0])[np.sum(z > 0, axis=1)] + space.log_reference(z)
 
     switches = dict.fromkeys(range(3), np.zeros(1))
-    found = search_levels(Terrain(log_target, space), -np.ones(3), switches, 5000, rng)
+    found = searched(Terrain(log_target, space), -np.ones(3), switches, 5000, rng)
     assert found.sound and found.peaks and all(own.point.min() > 0 for own in found.peaks)
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_every_solution_of_a_sum_is_found_from_a_few(seed):
+    """Of 12 ** 4 combinations, nine on a lattice solve two sums. No climb is led to them."""
+    space, rng = Space(np.zeros(4, dtype=bool)), np.random.default_rng(seed)
+    steps = np.array([[2, -1, 3, 0], [1, 3, -1, 2]])
+    lattice = np.array([[2, 3, 3, 4] + np.array(own) @ steps for own in np.ndindex(3, 3)])
+
+    def log_target(z):
+        level = np.floor(12 * ndtr(z))
+        solved = (level[:, None] == lattice).all(axis=2).any(axis=1)
+        return np.where(solved, 0.0, -40.0 - level.sum(axis=1)) + space.log_reference(z)
+
+    switches, drawn = dict.fromkeys(range(4), ndtri(np.arange(1, 12) / 12)), ndtri((lattice + 0.5) / 12)
+    found = searched(Terrain(log_target, space), drawn[0], switches, 20_000, rng, drawn[[0, 1, 3]])
+    levels = sorted(np.floor(12 * ndtr(own.point)).tolist() for own in found.peaks)
+    assert found.sound and levels == sorted(np.delete(lattice, [0, 1, 3], axis=0).tolist())

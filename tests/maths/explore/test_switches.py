@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tqpipe.maths.explore.switches import MOST_STEPS, find_switches
+from tqpipe.maths.explore.switches import MOST_STEPS, find_switches, stepped_axes
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.problem.space import Space
 
@@ -47,3 +47,19 @@ def test_other_shapes_are_no_switches(log_likelihood):
 
 def test_a_step_that_the_calls_cannot_place_is_not_guessed():
     assert switches(lambda z: 1.0 * (z[:, 0] > 0.4), limit=30) == {}
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.lists(st.sampled_from(["stairs", "switch", "idle", "smooth"]), max_size=6), st.integers(0, 10**6))
+def test_a_probe_tells_stepped_axes_from_smooth_and_idle_ones(kinds, seed):
+    shapes = {"stairs": lambda z: np.floor(9 * z), "switch": np.sign, "idle": np.zeros_like, "smooth": np.exp}
+    kinds, space = [*kinds, "smooth"], Space(np.zeros(len(kinds) + 1, bool))
+    terrain = Terrain(
+        lambda z: (
+            sum(shapes[kind](own) for kind, own in zip(kinds, z.T, strict=True)) + space.log_reference(z)
+        ),
+        space,
+    )
+    found = stepped_axes(terrain, np.zeros(len(kinds), bool), np.random.default_rng(seed))
+    assert found == [axis for axis, kind in enumerate(kinds) if kind in ("stairs", "switch")]
+    assert terrain.spent <= 4 * len(kinds)

@@ -15,8 +15,8 @@ _FOLDING_PASSES = 3
 # Distances are sums that cancel, so a copy counts as at least this wide.
 _FINEST_SPREAD = 1e-5
 # Each image costs a density. All those of four labels count; of more, only the nearest few, which on five
-# labels serve as well as three times as many.
-_ALL_IMAGES, _NEAREST_IMAGES = 24, 8
+# labels serve as well as more.
+_ALL_IMAGES, _NEAREST_IMAGES = 24, 4
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,12 @@
 """What refinement may spend and do."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+
+from tqpipe.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -15,7 +17,8 @@ class Brief:
     If the charts' misfit at the draws exceeds `resample_above`, the draws are first tempered onwards.
     A `thin` sampler had too few calls to be trusted with finding the modes.
     `pilot` calls are kept for a choice among single charts, which a search for copies may take instead.
-    `sampler` is the sampler's summary, and `earlier` that of a refinement that this one carries on.
+    The sampler may have found `stepped` axes, the `switches` among them, and the `log_mass` of its draws.
+    `earlier` is the summary of a refinement that this one carries on.
     """
 
     calls: int
@@ -30,7 +33,9 @@ class Brief:
     thin: bool = False
     most_leaves: int | None = None
     resample_above: float = np.inf
-    sampler: Mapping[str, Any] = field(default_factory=dict)
+    stepped: Sequence[int] = ()
+    switches: Mapping[int, Array] = field(default_factory=dict)
+    log_mass: float | None = None
     earlier: Mapping[str, Any] = field(default_factory=dict)
 
     def extended(self, calls: int) -> "Brief":

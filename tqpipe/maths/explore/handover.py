@@ -109,8 +109,12 @@ def hand_over(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
 
 
 def _group(scout: Scout) -> Group:
-    """The symmetries that move the mass, with all those that exchange the same axes; then any other swaps."""
-    axes, moving = np.arange(scout.space.ndim), list(filter(scout.moves_mass, scout.symmetries))
+    """The symmetries that move the mass, with all those that exchange the same axes; then any other swaps.
+
+    Along stepped axes one poor chart may span all the copies, so a symmetry of those is taken to move it.
+    """
+    axes, stepped = np.arange(scout.space.ndim), scout.stepped
+    moving = [own for own in scout.symmetries if np.any(own[0][stepped] != stepped) or scout.moves_mass(own)]
     swaps = [(order, sign) for order, sign in scout.symmetries if sign.min() > 0]
     group = Group.generated(len(axes), moving, MOST_COPIES)
     for _ in swaps:

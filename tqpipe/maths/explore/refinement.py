@@ -58,11 +58,11 @@ def refine_proposal(
             draws = Cloud.of_draws(*tempered)
     log_mass = draws.log_mass((proposal.fitted if proposal.trees else fitted).log_density(draws.position))
     log_mass = log_mass if np.isfinite(log_mass) else float(draws.log_target.max())
-    if not brief.earlier:
+    if brief.log_mass is not None and not brief.earlier:
         # Charts fit steps badly and misjudge the draws' mass, so the sampler's own value is better.
-        log_mass = brief.sampler.get("log_mass", log_mass)
+        log_mass = brief.log_mass
     scout, start = Scout(fitted, log_mass, terrain, rng), terrain.spent
-    scout.switches = {axis: np.array(steps) for axis, steps in brief.sampler.get("switches", [])}
+    scout.stepped, scout.switches = list(brief.stepped), dict(brief.switches)
     if brief.scout:
         search(scout, draws, known, calls - start, brief)
     rounds = ChartRounds(scout, draws, log_mass, brief)

@@ -134,7 +134,7 @@ class Scout:
         if rough:
             bases = np.array([self._top.point, drawn[0]])
             self.scans, stepped = rough_scans(self.terrain, bases, calls, self.rng)
-            self.stepped = sorted({*stepped, *self.switches})
+            self.stepped = sorted({*stepped, *self.stepped})
         witnesses = np.concatenate(
             [[self._top.point], drawn, self.rng.standard_normal((_PRIOR_WITNESSES, ndim))]
         )
