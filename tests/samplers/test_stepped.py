@@ -16,7 +16,7 @@ def switched(x):
 def sampled(log_likelihood, prior, budget=20_000, **options):
     problem = tq.Problem(log_likelihood, dict(zip("abcde", prior, strict=False)), vectorized=True)
     stages = [tq.Sampler(**options), tq.TreeBuild(), tq.Integrate(calls=400)]
-    return tq.Recipe(stages).run(problem, budget=budget, seed=0).dataset
+    return tq.Recipe(*stages).run(problem, budget=budget, seed=0).dataset
 
 
 def test_the_draws_give_each_switch_its_odds_and_the_mass_is_right():

@@ -62,4 +62,18 @@ def test_a_probe_tells_stepped_axes_from_smooth_and_idle_ones(kinds, seed):
     )
     found = stepped_axes(terrain, np.zeros(len(kinds), bool), np.random.default_rng(seed))
     assert found == [axis for axis, kind in enumerate(kinds) if kind in ("stairs", "switch")]
-    assert terrain.spent <= 4 * len(kinds)
+    assert terrain.spent <= 7 * len(kinds)
+
+
+@pytest.mark.parametrize(
+    "log_likelihood",
+    [
+        lambda z: -0.5 * np.sum((z[:, 1:] / np.exp(6 * z[:, :1])) ** 2, axis=1) - z[:, 0],
+        lambda z: np.exp(-30 * (z[:, 1:] - 0.2) ** 2).sum(axis=1) + z[:, 0],
+    ],
+    ids=["a funnel's mouth", "the plain around a peak"],
+)
+def test_smooth_axes_that_are_nearly_level_in_places_are_not_stepped(log_likelihood):
+    space = Space(np.zeros(4, bool))
+    terrain = Terrain(lambda z: log_likelihood(z) + space.log_reference(z), space)
+    assert not any(stepped_axes(terrain, space.boxed, np.random.default_rng(seed)) for seed in range(100))

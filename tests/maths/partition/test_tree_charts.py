@@ -92,7 +92,7 @@ def test_a_large_group_counts_the_nearest_images_and_loses_the_draws_beyond_them
     tree = grown(z, group.anchored(z, np.ones(2000)))
     drawn = tree.scores_from_cube(sobol_points(2**12, 5, rng))
     kept = drawn[~np.isnan(drawn).any(axis=1)]
-    assert tree.group.candidates(kept).shape == (24, len(kept)) and 0.9 < len(kept) / 2**12 < 1
+    assert tree.group.candidates(kept).shape == (4, len(kept)) and 0.9 < len(kept) / 2**12 < 1
     copies = [stats.norm.logpdf(kept[:, order], centre, 0.25).sum(axis=1) for order in group.order]
     weight = np.exp(special.logsumexp(copies, axis=0) - tree.log_density_of_scores(kept)) / 120
     assert weight.sum() / 2**12 == pytest.approx(1, abs=4 * weight.std() / 2**6)

@@ -20,6 +20,8 @@ _REACH = 4.0
 _ROUNDING = 1e-9
 # A nudge of this normal score seldom spans a step, and changes a smooth likelihood by more than rounding.
 _NUDGE = 1e-4
+# A smooth axis that changed the value by less than this, relatively, could pass for level when nudged.
+_LEAST_JUMP = 10 * _ROUNDING / _NUDGE
 # Some of these scores lie on another level, unless that has under a twentieth of the prior.
 _ACROSS = np.array([-1.7, 0.1, 1.7])
 
@@ -31,9 +33,9 @@ def level(first: Array, second: Array) -> Array:
 
 
 def stepped_axes(terrain: Terrain, discrete: Array, rng: np.random.Generator) -> list[int]:
-    """The axes that are level about a draw from the prior, and yet not all the way across it.
+    """The axes that are level wherever they are nudged, and yet change across the prior.
 
-    Those known to be `discrete` count as such. Where all the axes are level, the draw is only on a plateau.
+    Those known to be `discrete` count as such. If all the axes are level, the probe is only on a plateau.
     """
     base = rng.standard_normal(terrain.space.ndim)
 
@@ -47,8 +49,11 @@ def stepped_axes(terrain: Terrain, discrete: Array, rng: np.random.Generator) ->
     flat = axes[1:][level(values[1:], values[:1])]
     stepped = discrete.copy()
     if 0 < len(flat) < len(base):
-        across = moved(np.repeat(flat, len(_ACROSS)), np.tile(_ACROSS, len(flat))).reshape(len(flat), -1)
-        stepped[flat] = ~level(across, values[:1]).all(axis=1)
+        scores = np.r_[_ACROSS, _ACROSS + _NUDGE]
+        across = moved(np.repeat(flat, len(scores)), np.tile(scores, len(flat))).reshape(len(flat), 2, -1)
+        with np.errstate(invalid="ignore"):
+            jumps = np.abs(across[:, 0] - values[0]) > _LEAST_JUMP * (1 + abs(values[0]))
+        stepped[flat] = jumps.any(axis=1) & level(across[:, 0], across[:, 1]).all(axis=1)
     return np.flatnonzero(stepped).tolist()
 
 
