@@ -39,8 +39,9 @@ def run_ablated(
 
 
 def run_without_trees(task: Task) -> Estimate:
-    """Run the default recipe from nothing, with charts alone."""
-    stages = tq.Sampler(), tq.TreeBuild(max_depth=0), tq.ActiveRefine(), tq.Integrate(), tq.Diagnose()
+    """Run the default recipe from nothing, with charts alone, and a sampler that grows no trees."""
+    first = tq.Sampler("tempered"), tq.TreeBuild(max_depth=0)
+    stages = *first, tq.ActiveRefine(), tq.Integrate(), tq.Diagnose()
     return from_result(tq.Recipe(*stages, budget=task.budget).run(task.problem, seed=task.seed))
 
 

@@ -10,6 +10,7 @@ from recipes.benchmarks.rugged import (
     held_out,
     laboratory_families,
     last_families,
+    material_families,
     more_families,
     regression_families,
     signal_families,
@@ -28,7 +29,9 @@ from recipes.benchmarks.rugged import (
         regression_families.two_slopes(0, n=3),
         signal_families.polar_tone(0, n=4),
         signal_families.two_neurons(0, n=3),
-        held_out.hazard_steps(0, n=3),
+        material_families.hazard_steps(0, n=3),
+        held_out.pooled_tests(0, people=5, pools=3),
+        held_out.tree_rings(0, years=9, rings=4),
         last_families.carrier_phase(0, satellites=2, precise=0.3),
     ],
     ids=[
@@ -42,6 +45,8 @@ from recipes.benchmarks.rugged import (
         "tone",
         "neurons",
         "hazard",
+        "pools",
+        "rings",
         "phase",
     ],
 )

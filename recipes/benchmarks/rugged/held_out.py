@@ -1,74 +1,91 @@
 """Families of rugged models that had no part in developing the method."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 from scipy import special, stats
 
-from recipes.benchmarks.rugged.exact import Model, log_normal, separable
+from recipes.benchmarks.rugged.exact import (
+    Model,
+    log_marginal,
+    log_normal,
+    log_prior_integral,
+    log_product_rule,
+    separable,
+)
 from tqpipe.arrays import Array
 
 
-def hazard_steps(seed: int, n: int = 80) -> Model:
-    """Reliability: a failure rate that steps at two unordered ages, from lifetimes that are cut off."""
-    rng, shape = np.random.default_rng([37, seed]), 1.5
-    ages = np.linspace(0, 1, 1001)
-    rate = rng.gamma(shape, 1, 3)[np.searchsorted(np.sort(rng.random(2)), ages)]
-    lives = np.interp(rng.exponential(size=n), np.cumsum(rate) / len(ages), ages)
-
-    def tally(steps: Array) -> tuple[Array, Array]:
-        """Return the failures and the time at risk in each stretch of age."""
-        edges = np.column_stack([np.zeros(len(steps)), np.sort(steps), np.ones(len(steps))])[:, :, None]
-        return np.diff(np.sum(lives < edges, axis=2)), np.diff(np.minimum(lives, edges).sum(axis=2))
-
-    def log_likelihood(x: Array) -> Array:
-        failures, at_risk = tally(x[:, :2])
-        return np.asarray(np.sum(special.xlogy(failures, x[:, 2:]) - at_risk * x[:, 2:], axis=1))
+def pooled_tests(seed: int, people: int = 12, pools: int = 7, noise: float = 0.25) -> Model:
+    """Public health: which of twelve people are infected, from seven pooled readings of unknown gain."""
+    rng, chance, gain = np.random.default_rng([41, seed]), 0.3, stats.norm(1, 0.2)
+    design = 1.0 * (rng.random((people, pools)) < 0.45)
+    y = (rng.random(people) < chance) @ design * gain.rvs(random_state=rng) + noise * rng.normal(size=pools)
 
     def log_z() -> float:
-        # The rates are conjugate, and the rest is smooth between failures: so a Gauss rule in each gap.
-        edges, (nodes, weights) = np.union1d(lives, ages[::50]), special.roots_sh_legendre(3)
-        places = (edges[:-1, None] + np.outer(np.diff(edges), nodes)).ravel()
-        shares = np.outer(np.diff(edges), weights).ravel()
-        failures, at_risk = tally(np.array(list(product(places, repeat=2))))
-        logs = special.gammaln(shape + failures) - (shape + failures) * np.log1p(at_risk)
-        logs = np.sum(logs - special.gammaln(shape), axis=1)
-        return float(special.logsumexp(logs, b=np.outer(shares, shares).ravel()))
-
-    return Model([stats.uniform()] * 2 + [stats.gamma(shape)] * 3, log_likelihood, log_z)
-
-
-def unit_cell(seed: int) -> Model:
-    """Crystallography: two unlike atoms, placed in a cell by reflections whose phases are lost."""
-    rng, orders = np.random.default_rng([38, seed]), np.arange(1, 9)
-
-    def basis(places: Array) -> Array:
-        waves = np.array([0.7, 0.4]) @ np.exp(2j * np.pi * places[:, :, None] * orders)
-        return np.stack([np.abs(1 + waves), np.ones(waves.shape)], axis=1)
-
-    y = np.array([1.0, 0.1]) @ basis(rng.random((1, 2)))[0] + 0.15 * rng.standard_normal(len(orders))
-    return separable(y, basis, [stats.uniform()] * 2, 0.15, 1.0, 400)
-
-
-def formula(seed: int) -> Model:
-    """Mass spectrometry: a molecule's numbers of four atoms, from its mass and isotopes, with a drift."""
-    rng, most = np.random.default_rng([40, seed]), np.array([10, 11, 4, 5])
-    # What one atom of C, H, N or O adds to the mass, and to the peaks one and two units above it, in percent.
-    adds = np.array([[12.0, 1.08, 0.0], [1.00783, 0.012, 0.0], [14.00307, 0.37, 0.0], [15.99491, 0.04, 0.2]])
-    noise, drift = np.array([0.01, 0.8, 0.3]), np.array([0.02, 0.0, 0.0])
-    y = rng.integers(most + 1) @ adds + drift * rng.standard_normal() + noise * rng.standard_normal(3)
-
-    def log_z() -> float:
-        counts = np.array(list(product(*map(range, most + 1))))
-        return float(
-            special.logsumexp(log_normal(y - counts @ adds, np.hypot(noise, drift)), b=1 / len(counts))
-        )
+        infected = np.array(list(product([0, 1], repeat=people)))
+        logs = [
+            log_marginal(loads[None, None], y - gain.mean() * loads, noise, gain.std())[0]
+            for loads in infected @ design
+        ]
+        return float(special.logsumexp(logs + stats.bernoulli.logpmf(infected, chance).sum(axis=1)))
 
     return Model(
-        [*(stats.randint(0, own + 1) for own in most), stats.norm()],
-        lambda x: log_normal(y - x[:, :4] @ adds - x[:, 4:] * drift, noise),
+        [*[stats.bernoulli(chance)] * people, gain],
+        lambda x: log_normal(y - x[:, -1:] * (x[:, :-1] @ design), noise),
         log_z,
     )
 
 
-FAMILIES = (hazard_steps, unit_cell, formula)
+def tree_rings(seed: int, years: int = 150, rings: int = 24, noise: float = 0.7) -> Model:
+    """Archaeology: the year of a timber's first ring, and which ring is missing, from a master record."""
+    rng, ring = np.random.default_rng([42, seed]), np.arange(rings)
+    master = np.convolve(rng.standard_normal(years + rings + 1), [0.8, 0.6], "valid")
+
+    def basis(whole: Array) -> Array:
+        widths = master[(whole[:, :1] + ring + (ring >= whole[:, 1:])).astype(int)]
+        return np.stack([widths, np.ones(widths.shape)], axis=1)
+
+    y = np.array([0.9, 0.2]) @ basis(rng.integers([years, rings])[None])[0] + noise * rng.normal(size=rings)
+
+    def log_z() -> float:
+        logs = log_marginal(basis(np.array(list(np.ndindex(years, rings)))), y, noise, 1.0)
+        return float(special.logsumexp(logs, b=1 / len(logs)))
+
+    return Model(
+        [stats.randint(0, years), stats.randint(0, rings), stats.norm(), stats.norm()],
+        lambda x: log_normal(y - np.einsum("mk,mkn->mn", x[:, 2:], basis(x[:, :2])), noise),
+        log_z,
+    )
+
+
+def microlens(seed: int, nodes: int = 60) -> Model:
+    """Gravitational lensing: a brightening whose depth, length and blended light trade against each other."""
+    rng, noise = np.random.default_rng([43, seed]), 0.05
+    t = rng.uniform(-50, 50, 40)
+
+    def basis(x: Array) -> Array:
+        """`x` holds the time of the peak, the signed distance of closest approach, and the time scale."""
+        squared = x[:, 1:2] ** 2 + ((t - x[:, :1]) / x[:, 2:]) ** 2
+        gain = (squared + 2) / np.sqrt(squared * (squared + 4))
+        return np.stack([gain, np.ones(gain.shape)], axis=1)
+
+    truth = rng.uniform([-20, 0.2, 8], [20, 0.8, 25])
+    y = np.array([0.7, 0.3]) @ basis(truth[None])[0] + noise * rng.standard_normal(len(t))
+    priors = [stats.uniform(-25, 50), stats.uniform(-1.5, 3), stats.loguniform(2, 80)]
+
+    def given(distance: Array) -> float:
+        def log_f(x: Array) -> Array:
+            return log_marginal(basis(np.insert(x, 1, distance, axis=1)), y, noise, 1.0)
+
+        return log_prior_integral(log_f, priors[::2], 3 * nodes)
+
+    def log_z() -> float:
+        # The ridge is too thin for one grid, so each distance has its own. Its sign changes nothing.
+        return log_product_rule(np.vectorize(given, signature="(1)->()"), [stats.uniform(0, 1.5)], [nodes])
+
+    return replace(separable(y, basis, priors, noise, 1.0, nodes), log_z=log_z)
+
+
+FAMILIES = (pooled_tests, tree_rings, microlens)

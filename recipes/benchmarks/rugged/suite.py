@@ -13,6 +13,7 @@ from recipes.benchmarks.rugged import (
     held_out,
     laboratory_families,
     last_families,
+    material_families,
     more_families,
     paired_families,
     regression_families,
@@ -29,6 +30,7 @@ _MODULES = (
     signal_families,
     regression_families,
     paired_families,
+    material_families,
 )
 DEVELOPED_ON = {own.__name__: own for module in _MODULES for own in module.FAMILIES}
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}
