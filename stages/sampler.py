@@ -38,7 +38,8 @@ class Sampler(Stage):
     backend
         "tempered", "climb", "emcee", "dynesty", "uniform", "given", or an object with a `sample` method.
         "auto", the default, uses the method for hierarchical models where that suits. Otherwise it climbs
-        when the budget is under 400 × (d + 2) calls, and tempers when it is more.
+        when the budget is under 400 × (d + 2) calls, and tempers when it is more: with chains of trees, if
+        several parameters act in steps.
     calls
         A cap on the stage's likelihood calls; by default a share of the budget.
     **options

@@ -142,7 +142,8 @@ def page(rows: Rows) -> Page:
             ),
             "## What the tree is worth",
             f"RMS error at {DEFAULT:,} calls with `Sampler('tempered')` and `TreeBuild(max_depth=0)`, which "
-            "keep the search and fit charts alone, over the default's on the same seeds. The geometric mean is "
+            "keep the search and fit charts alone, over the default's on the same seeds. "
+            "The geometric mean is "
             f"{number(geometric_mean(map(tree_gain, FAMILIES)))}. Where charts fit, no tree is grown.",
             table(
                 ["Family", "Runs", "Error without the tree", "Reliable", "Error / default's"],
