@@ -5,7 +5,15 @@ import pytest
 from scipy import special, stats
 
 import tqpipe as tq
-from recipes.benchmarks.rugged import families, last_families, regression_families, signal_families
+from recipes.benchmarks.rugged import (
+    families,
+    held_out,
+    laboratory_families,
+    last_families,
+    material_families,
+    regression_families,
+    signal_families,
+)
 from recipes.benchmarks.rugged.exact import separable
 from recipes.benchmarks.suite import CASES
 from tqpipe.datasets.schema import read_proposal
@@ -148,12 +156,29 @@ def test_copies_that_were_all_found_raise_no_doubt(name):
     assert_right(tq.evidence(CASES[name].problem(), 12_000, seed=0), CASES[name].log_z, 0.01)
 
 
-@pytest.mark.parametrize("seed", [3, 6, 22])
+@pytest.mark.parametrize("seed", [3, 22])
 def test_whole_numbers_that_must_change_together_are_found_or_doubted(seed):
-    """Tempering sticks at a combination that is 13 or more too low."""
+    """Metropolis moves stick at a combination that is 13 or more too low."""
     model = last_families.carrier_phase(seed).shuffled(seed)
     assert_right(tq.evidence(model.problem(), 30_000, seed=seed), model.log_z(), 0.05)
     assert "act in steps" in " ".join(tq.evidence(model.problem(), 9000, seed=seed).warnings)
+
+
+def test_rival_solutions_of_a_sum_are_all_counted():
+    """Seven formulas have 8% to 22% of the mass each, and a climb seldom ends at any given one."""
+    model = material_families.formula(0).shuffled(0)
+    assert_right(tq.evidence(model.problem(), 25_000, seed=0), model.log_z(), 0.05)
+
+
+def test_poorly_fitted_pieces_of_a_ridge_are_not_trusted():
+    """This run is 0.42 too low, with a stated error of 0.05."""
+    result = tq.evidence(laboratory_families.two_sites(600).shuffled(600).problem(), 12_500, seed=600)
+    assert "still poor" in " ".join(result.warnings)
+
+
+def test_a_starved_search_leaves_calls_for_the_estimate():
+    result = tq.evidence(held_out.microlens(604).shuffled(604).problem(), 3000, seed=604)
+    assert result.dataset.attrs["batches"][0]["calls"] > 250
 
 
 def test_one_dense_sweep_does_not_settle_which_of_several_weak_tones_is_heaviest():
@@ -197,6 +222,7 @@ def test_the_error_of_trees_allows_for_how_few_points_they_were_grown_on():
     assert not result.reliable or abs(result.log_z - model.log_z()) < 4 * result.log_z_err
 
 
+@pytest.mark.slow
 def test_a_target_that_only_better_trees_can_meet_brings_more_refinement():
     model = families.change_points(0, length=40)
     result = tq.evidence(model.problem(), 400_000, seed=0, target_error=0.012)

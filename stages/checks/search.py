@@ -46,6 +46,7 @@ MEANINGS = {
         f"At most {MOST_HIDDEN_TWINS}.",
     ),
     "still_rising": ("Whether the last round of refinement still added mass.", "No."),
+    "poorly_mapped": ("Whether calls ran out while the charts of separate modes still fitted poorly.", "No."),
     "copies_left_out": ("Whether a symmetry gives copies of the posterior that were not integrated.", "No."),
     "unseen_copies": (
         "Among modes of equal share, the chance that the climbs would have missed one more.",
@@ -153,6 +154,16 @@ def uncounted_copies(run: Run) -> str | None:
     return None
 
 
+def poorly_mapped(run: Run) -> str | None:
+    """Such modes are often pieces of one ridge, whose rest no integration point reaches."""
+    if run.search.get("poorly_mapped"):
+        return (
+            "log Z may be too low by some tenths: the calls ran out while the fit to the posterior's "
+            f"separate modes was still poor, so mass between them may be missed. {run.raise_budget()}."
+        )
+    return None
+
+
 def flat_likelihood(run: Run) -> str | None:
     logs = run.dataset["log_likelihood"].values
     floor = logs.min()
@@ -184,6 +195,7 @@ CHECKS = (
     unfinished_scan,
     lost_mass,
     uncounted_copies,
+    poorly_mapped,
     flat_likelihood,
     disagreement_with_sampler,
 )

@@ -6,6 +6,7 @@ from recipes.benchmarks.kills import Kill, resumed, uninterrupted
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_a_run_killed_by_each_signal_ends_as_if_left_alone():
     reference = uninterrupted("emcee")
     kills = [

@@ -37,6 +37,7 @@ def warnings_of(origin="annealed", calls=100, **refinement):
         ({"leaves": 9, "log_mass": 3.1}, {"leaves": 9, "log_mass": 2.9}, "did not reach again"),
         ({"searched": False, "calls": 1499}, {"searched": False, "calls": 1500}, "too few calls to search"),
         ({"searched": False}, {"searched": False, "origin": "supplied"}, "too few calls to search"),
+        ({"poorly_mapped": True}, {"poorly_mapped": False}, "still poor"),
         ({"copies_left_out": True}, {"copies_left_out": False}, "more copies"),
         ({"unseen_copies": 0.25}, {"unseen_copies": 0.15}, "the same share"),
     ],

@@ -70,8 +70,17 @@ class Trial:
 
     def _trees_can_grow(self, brief: Brief) -> bool:
         rounds = self.rounds
-        allowed = brief.most_leaves != 1 and rounds.scout.space.ndim <= MOST_TREE_AXES
+        allowed = _trees_allowed(rounds, brief)
         return allowed and rounds.cloud.effective_size > 0 and _tree_rounds(rounds, self.size, brief)[1] >= 2
+
+
+def _trees_allowed(rounds: ChartRounds, brief: Brief) -> bool:
+    return brief.most_leaves != 1 and rounds.scout.space.ndim <= MOST_TREE_AXES
+
+
+def trees_overdue(rounds: ChartRounds, brief: Brief) -> bool:
+    """Whether charts that were kept to the end are so poor that more calls would have brought trees."""
+    return _trees_allowed(rounds, brief) and not brief.rounds and bool(POOR < rounds.misfit < np.inf)
 
 
 def _tree_rounds(rounds: ChartRounds, size: int, brief: Brief) -> tuple[int, int]:

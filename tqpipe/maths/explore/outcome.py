@@ -44,8 +44,13 @@ class Refined:
     shares: list[float]
 
 
-def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_log_mass: float) -> Refined:
-    """`draws` are the sampler's, which tell the modes that it had found by itself, and their mass."""
+def summed_up(
+    rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_log_mass: float, overdue: bool
+) -> Refined:
+    """`draws` are the sampler's, which tell the modes that it had found by itself, and their mass.
+
+    Trees are `overdue` if the calls ran out while the charts were still poor.
+    """
     scout, space, cloud = rounds.scout, rounds.scout.space, grown.cloud if grown else rounds.cloud
     proposal = Proposal.around(scout.fitted, space)
     uncharted = not (grown and grown.needless) and len(scout.uncharted_images()) > 0
@@ -94,6 +99,7 @@ def summed_up(rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_lo
         "log_mass": float(grown.log_mass if grown else scout.log_mass),
         "sampled_log_mass": sampled_log_mass,
         "still_rising": bool(grown.rising if grown else rounds.rising and rounds.done > 2),
+        "poorly_mapped": overdue and len(listed) > 1,
         "climbs": scout.climbs,
         "searched": scout.searched or bool(scout.scans),
         "levels_searched": scout.levels_searched,

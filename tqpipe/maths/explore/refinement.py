@@ -8,7 +8,7 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import ChartRounds
-from tqpipe.maths.explore.handover import MOST_ROUNDS, TREE_CALLS_AN_AXIS, Trial, hand_over
+from tqpipe.maths.explore.handover import MOST_ROUNDS, TREE_CALLS_AN_AXIS, Trial, hand_over, trees_overdue
 from tqpipe.maths.explore.outcome import Refined, summed_up
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.explore.searching import ready_to_search, search, search_afar, search_again
@@ -72,7 +72,7 @@ def refine_proposal(
         usual = max(_ROUND_CALLS, _USUAL_ROUND_SHARE * (calls - start), 3 * space.ndim**2)
         size = brief.batch or int(min(_ROUND_SHARE * (calls - start), usual))
     grown = None if _fit_charts(rounds, size, brief) else hand_over(rounds, size, brief)
-    return summed_up(rounds, grown, draws, float(log_mass))
+    return summed_up(rounds, grown, draws, float(log_mass), not grown and trees_overdue(rounds, brief))
 
 
 def _fit_charts(rounds: ChartRounds, size: int, brief: Brief) -> bool:

@@ -82,7 +82,9 @@ def search_again(
     """Sharper charts show better what they miss. Returns the brief, with any overtime used as calls."""
     scout, start = rounds.scout, rounds.scout.terrain.spent
     scout.visit_neighbours(min(spare // 4, size))
-    while brief.thin and not scout.searched and scout.climb_from_prior(start + spare + brief.overtime - size):
+    # A scan may have used some of the overtime already.
+    end = min(start + spare, brief.calls) + brief.overtime - size
+    while brief.thin and not scout.searched and scout.climb_from_prior(end):
         pass
     if (over := scout.terrain.spent - start - spare) > 0:
         brief, spare = brief.extended(over), spare + over
