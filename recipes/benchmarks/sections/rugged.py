@@ -127,7 +127,7 @@ def page(rows: Rows) -> Page:
             " The last column is tqpipe's median time outside the "
             f"likelihood, at {DEFAULT:,} and {AMPLE:,} calls, over dynesty's whole run; so it is an upper "
             f"limit where that was stopped. Where dynesty took under {QUICK_SECONDS} s, its time is the "
-            f"median of that run and {QUICK_SEEDS} on tqpipe's data sets.",
+            f"median of that run and up to {QUICK_SEEDS} on tqpipe's data sets.",
             table(
                 ["Family", f"tqpipe, budget {AMPLE:,}", "dynesty", "nautilus", "Own time / dynesty's"],
                 [
