@@ -101,7 +101,8 @@ class Sampler(Stage):
         if self.kind != "given":
             calls -= find_frame(evaluator, plan.frame_calls(self.kind, calls, problem.ndim), context.rng)
         backend = self.backend
-        if self.kind == "auto":
+        # After a thin sampler the climbs must find the modes, and the probe's points make them miss more.
+        if self.kind == "auto" and not plan.is_thin(calls, problem.ndim):
             spent, more = evaluator.n_calls, plan.calls_if_stepped(self.calls, calls)
             if stepped := Stepped.suiting(evaluator, more, context.rng):
                 backend, calls = stepped, more

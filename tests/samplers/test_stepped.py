@@ -31,14 +31,18 @@ def test_the_draws_give_each_switch_its_odds_and_the_mass_is_right():
 
 
 def test_a_cap_on_the_calls_holds():
-    summary = sampled(switched, [(0, 1)] * 5, calls=1500).attrs["sampler"]
-    assert summary["backend"] == "stepped" and summary["calls"] <= 1500
+    summary = sampled(switched, [(0, 1)] * 5, calls=3000).attrs["sampler"]
+    assert summary["backend"] == "stepped" and summary["calls"] <= 3000
 
 
 def test_a_named_backend_or_a_single_step_keeps_the_usual_tempering():
-    named = sampled(switched, [(0, 1)] * 5, backend="tempered", calls=1500)
-    single = sampled(lambda x: np.floor(3 * x[:, 0]) + x[:, 1], [(0, 1)] * 2, calls=1500)
+    named = sampled(switched, [(0, 1)] * 5, backend="tempered", calls=3000)
+    single = sampled(lambda x: np.floor(3 * x[:, 0]) + x[:, 1], [(0, 1)] * 2, calls=3000)
     assert named.attrs["sampler"]["backend"] == single.attrs["sampler"]["backend"] == "tempered"
+
+
+def test_a_thin_sampler_makes_no_probe():
+    assert sampled(switched, [(0, 1)] * 5, calls=2000).attrs["sampler"]["backend"] == "tempered"
 
 
 def test_whole_numbers_with_no_possible_value_end_in_a_clear_error():
