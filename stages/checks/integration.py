@@ -3,6 +3,7 @@
 import numpy as np
 
 from tqpipe.arrays import normalised
+from tqpipe.datasets.estimates import unfound_share
 from tqpipe.maths.fitting.search import MANY_CHARTS
 from tqpipe.maths.stats.tails import tail_shape
 from tqpipe.maths.stats.weights import effective_size
@@ -67,7 +68,7 @@ def dominant_points(run: Run) -> str | None:
         heaviest = max(heaviest, _HEAVY_AMONG_PIECES)
     heavy = shape > MOST_TAIL_SHAPE and weight.max() > heaviest
     fewest = FEWEST_IF_RUGGED if run.search.get("leaves") else FEWEST_EFFECTIVE_POINTS
-    scatter = np.sqrt(max(run.error**2 - run.search.get("unseen_share", 0.0) ** 2, 0.0))
+    scatter = np.sqrt(max(run.error**2 - unfound_share(run.dataset) ** 2, 0.0))
     if size < fewest or scatter > MOST_ERROR or heavy:
         outlook = (
             "is roughly right, but its error is understated"

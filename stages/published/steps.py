@@ -12,6 +12,7 @@ from tqpipe.errors import BudgetError, SettingError
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import Proposal
 from tqpipe.maths.quadrature.batch import Batch, integrate_batch
+from tqpipe.maths.quadrature.follow_up import followed_up
 from tqpipe.maths.quadrature.leaves import in_cubes, on_cubes, shares_by_value
 from tqpipe.maths.quadrature.necks import stretch_at
 from tqpipe.maths.trees.forest import Forest
@@ -113,19 +114,33 @@ def add_stratified_batch(
             "Raise budget, or grow a smaller tree with TreeBuild(max_leaves=...)."
         )
 
+    shares, sobol = dataset["leaf_share"].values, settings.rule == "sobol"
+    rough = dataset.attrs.get("refinement", {}).get("rough") and not context.problem.signed
+    held = plan.follow_up_calls(calls, space.ndim) if rough and sobol and not each else 0
+    end, met = evaluator.n_calls + calls, []
+
     def integrand(position: Array) -> tuple[Array, Array]:
         points = evaluator.evaluate(position)
         evaluator.take_record()
         drawn.append(points.x)
+        if held:
+            met.append((position, points.log_target))
         return points.log_target, context.problem.directions(points.values)
 
-    shares, sobol = dataset["leaf_share"].values, settings.rule == "sobol"
     peak = float(np.max(dataset["log_target"].values + stretch_at(space, dataset["position"].values)))
-    proposal = read_proposal(dataset)
-    batch = integrate_batch(proposal, forest, shares, integrand, space, calls, context.rng, sobol, peak, each)
+    proposal, rng = read_proposal(dataset), context.rng
+    batch = integrate_batch(proposal, forest, shares, integrand, space, calls - held, rng, sobol, peak, each)
+    x = np.concatenate(drawn)
+    if held:
+        position, log_target = map(np.concatenate, zip(*met, strict=True))
+        left = end - evaluator.n_calls
+        batch = followed_up(
+            batch, position, log_target, proposal, lambda own: integrand(own)[0], space, left, rng
+        )
+        x = np.concatenate([x, drawn[-1]]) if len(batch.leaf) > len(x) else x
     notes = [_NECK_NOTE] if batch.unresolved > batch.error.max() else []
     batch = replace(batch, unresolved=float(np.hypot(batch.unresolved, unsearched_share(dataset))))
-    dataset = with_batch(dataset, batch, np.concatenate(drawn), evaluator.n_calls, context.problem)
+    dataset = with_batch(dataset, batch, x, evaluator.n_calls, context.problem)
     return with_remarks(dataset, notes=notes)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from tqpipe.arrays import Array, log_of
+from tqpipe.datasets.schema import read_origin
 from tqpipe.errors import ProblemError
 from tqpipe.maths.quadrature.batch import Batch
 from tqpipe.problem.problem import Problem
@@ -23,10 +24,18 @@ def pooled(batches: list[dict[str, Any]]) -> tuple[float, Array, Array]:
     return log_scale, value, np.hypot(np.sqrt(factor**2 @ errors**2), value * unresolved_share(batches))
 
 
-def unsearched_share(dataset: xr.Dataset) -> float:
-    """The part of the error that only more refinement reduces: what its scans and trees may have missed."""
+def unfound_share(dataset: xr.Dataset) -> float:
+    """What scans and probes may have missed. Given samples are taken to visit every separate mode."""
     search = dataset.attrs.get("refinement", {})
-    return float(np.hypot(search.get("unseen_share", 0.0), search.get("fringe_share", 0.0)))
+    hidden = 0.0 if read_origin(dataset) == "supplied" else search.get("hidden_share", 0.0)
+    return float(np.hypot(search.get("unseen_share", 0.0), hidden))
+
+
+def unsearched_share(dataset: xr.Dataset) -> float:
+    """The part of the error that only more refinement reduces: what its search and trees may have missed."""
+    return float(
+        np.hypot(unfound_share(dataset), dataset.attrs.get("refinement", {}).get("fringe_share", 0.0))
+    )
 
 
 def unresolved_share(batches: list[dict[str, Any]]) -> float:

@@ -11,6 +11,10 @@ from typing import TypeVar
 import numpy as np
 
 from tqpipe.arrays import Array
+from tqpipe.maths.charts.chart import Chart
+from tqpipe.maths.charts.layers import Unbox
+from tqpipe.maths.fitting.starts import affine_chart
+from tqpipe.problem.space import Space
 
 T = TypeVar("T")
 Asks = Generator[Array, Array, T]
@@ -52,6 +56,15 @@ class Peak:
         return float(
             self.height + np.linalg.slogdet(self.axes)[1] + 0.5 * len(self.point) * np.log(2 * np.pi)
         )
+
+    def chart(self, space: Space) -> Chart | None:
+        """Its normal; None if its axes collapsed, as they do in a bottomless funnel."""
+        covariance = self.axes @ self.axes.T
+        covariance += 1e-10 * np.diag(np.diag(covariance))
+        try:
+            return affine_chart(Unbox(space.boxed, np.zeros(space.ndim)), self.point, covariance)
+        except np.linalg.LinAlgError:
+            return None
 
 
 def climb(

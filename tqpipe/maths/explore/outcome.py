@@ -21,8 +21,11 @@ from tqpipe.maths.stats.weights import effective_size
 _MODE_POINTS = 6000
 # With fewer effective points an axis than this, fresh points alone give no shape to the modes.
 _FAIR_POINTS_AN_AXIS = 20
-# So many modes make a population, whose narrowest members may have gone unseen.
+# So many modes make a population, whose narrowest members may have gone unseen. Two do, if the sampler
+# missed one.
 _MANY_MODES = 3
+# Where a twin would go unseen, a population has such a member about this often, in random mixtures.
+_TWIN_CHANCE = 0.5
 # A lighter find, such as a piece of a funnel's neck, says little of modes that would matter.
 _TELLING_SHARE = 0.005
 # Separate scans do not list the many light pairs of peaks. Searches for two periods came out low by about
@@ -91,6 +94,8 @@ def summed_up(
     orbit = 1 if tree else scout.orbit()
     charted = np.empty(0) if in_pieces else modes.labels(folded(scout.centres()))
     population = [np.flatnonzero(charted == mode) for mode in listed if mode in charted]
+    many = len(population) >= (2 if telling else _MANY_MODES) * orbit
+    hidden = scout.hidden_twins(population) if many else 0.0
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
@@ -104,8 +109,12 @@ def summed_up(
         "searched": scout.searched or bool(scout.scans),
         "levels_searched": scout.levels_searched,
         "peaks_found": len(missed),
-        "found_by_luck": len(listed) > 1 and any(all(map(scout.lucky, finds)) for finds in telling),
-        "hidden_twins": scout.hidden_twins(population) if len(population) >= _MANY_MODES * orbit else 0.0,
+        "found_by_luck": len(listed) > 1
+        and not many
+        and any(all(map(scout.lucky, finds)) for finds in telling),
+        "hidden_twins": hidden,
+        # An unseen mode would be about as heavy as those that were found.
+        "hidden_share": float(np.sqrt(_TWIN_CHANCE * hidden * np.mean(shares[listed] ** 2))) if many else 0.0,
         "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed.values()),
         "unseen_copies": 0.0
         if scout.scans or scout.switches

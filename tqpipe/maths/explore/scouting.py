@@ -9,7 +9,6 @@ from scipy.special import chdtri
 from tqpipe.arrays import Array
 from tqpipe.maths.charts.chart import Chart, Shared
 from tqpipe.maths.charts.group import Group, Symmetry
-from tqpipe.maths.charts.layers import Unbox
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import draw
 from tqpipe.maths.explore.ascent import LONGEST_STEP, Asks, Peak, climb, measure_shape, measure_widths
@@ -19,12 +18,11 @@ from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
 from tqpipe.maths.explore.levels import search_levels
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
 from tqpipe.maths.explore.scanning import Scan, rough_scans, sweep, towers, widths_at
-from tqpipe.maths.explore.skirts import Skirts, hidden_twins
+from tqpipe.maths.explore.skirts import Skirts, aimed_probes, hidden_twins
 from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.cloud import Cloud, moments, whitener
-from tqpipe.maths.fitting.starts import affine_chart
 from tqpipe.maths.stats.sobol import sobol_points
 
 # Peaks this far below the known mass, in log, cannot matter; and these are noticeable.
@@ -42,7 +40,7 @@ _HOT_SHARE, _HOT_SCALES = 0.2, (3.0, 60.0)
 # and lies less than this far below the top, and so much more an axis.
 _LOG_WORTH_A_VISIT, _DEPTH, _DEPTH_AN_AXIS = -4.0, 25.0, 2.0
 # A mode whose basin fewer probes than this fell in was found by luck. So many probes are enough to tell.
-_LUCKY_PROBES, _PROBES_JUDGED = 8, 8000
+_LUCKY_PROBES, _PROBES_JUDGED = 8, 60_000
 # A peak that raises the log mass by this much changes the ground that other scans were made on.
 NEW_GROUND = 2.0
 # A climb that gains this much began far below the top, and may have stopped short of it.
@@ -199,11 +197,13 @@ class Scout:
         probe: float = 0.5,
         in_cores: int = 0,
         afar: int = 0,
+        aimed: bool = False,
     ) -> None:
         """Spend about `calls`, or up to `most_calls` while peaks keep turning up.
 
         The given points are leads, and the share `probe` of the calls goes on more. Further calls are
         shared alike, but the probes of those `in_cores` all lie within the modes, and those `afar` anywhere.
+        Probes of the prior may be `aimed` at the places where a narrow mode would be hardest to see.
         """
         ndim, terrain, start, known = self.space.ndim, self.terrain, self.terrain.spent, self.log_mass
         top = self._top.height
@@ -213,7 +213,12 @@ class Scout:
             self._lead(self._rescaled(int(probe * in_cores), _COLD_SCALES))
         if (probes := int(probe * (calls + afar))) > 0:
             cold, hot = int(_COLD_SHARE * probe * calls), int(_HOT_SHARE * probe * calls)
-            from_prior = self.space.from_unit(sobol_points(probes - cold - hot, ndim, self.rng))
+            if aimed:
+                from_prior = aimed_probes(
+                    self._skirts.of(self.fitted), probes - cold - hot, self.space, self.rng
+                )
+            else:
+                from_prior = self.space.from_unit(sobol_points(probes - cold - hot, ndim, self.rng))
             self._lead(self._probed(from_prior, blind=True), from_prior=True)
             self._lead(self._rescaled(cold, _COLD_SCALES))
             self._lead(self._probed(self._rescaled(hot, _HOT_SCALES)))
@@ -438,12 +443,8 @@ class Scout:
             peak = next(iter(self.terrain.run([measure(peak)], limit)), None) or peak
             if not peak.log_mass > least - slack:
                 return False
-        covariance = peak.axes @ peak.axes.T
-        covariance += 1e-10 * np.diag(np.diag(covariance))
-        try:
-            chart = affine_chart(Unbox(self.space.boxed, np.zeros(self.space.ndim)), peak.point, covariance)
-        except np.linalg.LinAlgError:
-            return False  # Its axes collapsed, as they do in a bottomless funnel.
+        if (chart := peak.chart(self.space)) is None:
+            return False
         copy = any(chart.distance(self._images(self.centres(), self.symmetries)) < self._typical)
         self.fitted = Mixture.joined([self.fitted, Mixture.of([chart])], [self.log_mass, peak.log_mass])
         self.fitted = self.fitted.without_negligible()

@@ -28,6 +28,8 @@ _PRECISE_ENOUGH, _PRECISE_AFTER_A_FIND = 7e-4, 3e-3
 # The estimate then lends up to this many calls an axis, for probes. These shares go across the prior,
 # and the rest into the modes' cores, where few draws ever fall.
 _LENT_AN_AXIS, _AFAR, _AFAR_AFTER_A_FIND = 600, 0.5, 0.9
+# Among separate modes it lends more, but keeps this part of its own calls for the posterior's draws.
+_KEPT_PART = 0.25
 # However coarse a scan is, the estimate is still wanted to half of this.
 _MOST_UNSEEN = 0.02
 # The share of a second search that goes on probes, not climbs: with precision to spare, and among many modes.
@@ -121,13 +123,17 @@ def search_afar(rounds: ChartRounds, size: int, brief: Brief) -> bool:
     Returns whether that found one. The calls for a last round of `size` are left.
     """
     scout, charts = rounds.scout, len(rounds.scout.fitted.charts)
-    if scout.scans or scout.stepped or not brief.overtime or count_modes(scout.fitted, rounds.cloud) < 2:
+    if scout.scans or scout.stepped or count_modes(scout.fitted, rounds.cloud) < 2:
         return False
-    needed = 2 * rounds.misfit / (_PRECISE_AFTER_A_FIND if scout.finds else _PRECISE_ENOUGH) ** 2
-    calls = int(brief.calls + min(brief.overtime, brief.afterwards - needed) - scout.terrain.spent - size)
+    needed = _calls_for(rounds, _PRECISE_AFTER_A_FIND if scout.finds else _PRECISE_ENOUGH)
+    kept = brief.afterwards - brief.overtime
+    kept = min(max(kept, needed), max(_KEPT_PART * kept, _calls_for(rounds, _PRECISE_ENOUGH)))
+    calls = int(brief.calls + brief.afterwards - kept - scout.terrain.spent - size)
     if calls < size / 2:
         return False
-    scout.explore(np.empty((0, scout.space.ndim)), np.empty(0), 0, 0, _PROBE_AMONG_MODES, afar=calls)
+    scout.explore(
+        np.empty((0, scout.space.ndim)), np.empty(0), 0, 0, _PROBE_AMONG_MODES, afar=calls, aimed=True
+    )
     return len(scout.fitted.charts) > charts
 
 
@@ -144,5 +150,10 @@ def _scan_further(rounds: ChartRounds, brief: Brief, calls: int) -> int:
 
 def _unneeded(rounds: ChartRounds, brief: Brief, error: float) -> int:
     """The overtime that the estimate can spare, and still reach this error or else the precision aimed at."""
-    needed = 2 * rounds.misfit / max(error, _PRECISE_ENOUGH) ** 2
+    needed = _calls_for(rounds, max(error, _PRECISE_ENOUGH))
     return 0 if rounds.rising else int(np.clip(brief.afterwards - needed, 0, brief.overtime))
+
+
+def _calls_for(rounds: ChartRounds, error: float) -> float:
+    """The estimate's calls for this error, since the weights' variance is about twice the misfit."""
+    return 2 * rounds.misfit / error**2

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from tqpipe.arrays import Array, log_sum
 from tqpipe.maths.charts.chart import Chart
@@ -15,14 +16,19 @@ from tqpipe.maths.charts.layers import Unbox
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.explore.leads import SURPRISE
 from tqpipe.maths.fitting.starts import affine_chart
+from tqpipe.maths.stats.sobol import sobol_points
+from tqpipe.maths.stats.weights import systematic_rows
 from tqpipe.problem.space import Space
 
 # So many twins are injected, each with this share of the mass. This many probes are enough to judge them.
-_TWINS, _TWIN_SHARE, _MOST_PROBES = 64, 0.05, 30_000
+_TWINS, _TWIN_SHARE, _MOST_PROBES = 192, 0.05, 100_000
 # A twin is narrower than the narrowest mode by this much in log. That was set on random mixtures of
 # normals, where it flags nearly all the runs that miss one. But it is at most this many times the scatter of
 # the modes' log widths, since modes that are all alike are copies.
 _NARROWER, _SCATTERS = 0.5, 10
+# Aimed probes are picked from this many times as many draws of the prior. This share of the prior, nearest
+# the modes, would take too many to search. That share of the probes goes anywhere, as skirts can be wrong.
+_DRAWS_A_PROBE, _HOPELESS_SHARE, _UNAIMED_SHARE = 10, 0.02, 0.1
 
 
 class Skirts:
@@ -34,6 +40,22 @@ class Skirts:
     def of(self, fitted: Mixture) -> Mixture:
         self._known = {id(own): self._known.get(id(own)) or (own, _skirt(own)) for own in fitted.charts}
         return replace(fitted, charts=tuple(self._known[id(own)][1] for own in fitted.charts))
+
+
+def aimed_probes(skirts: Mixture, count: int, space: Space, rng: np.random.Generator) -> Array:
+    """At most `count` draws of the prior, densest where a narrow mode's basin would be smallest.
+
+    A mode shows where it rises above the skirts, so its basin's radius goes as the root of their depth.
+    Basins of size v are best searched with a density of log(v) / v (Koopman 1957).
+    """
+    position = space.from_unit(sobol_points(_DRAWS_A_PROBE * count, space.ndim, rng))
+    log_skirts = np.maximum(skirts.log_density(position), -1e300)
+    depth = log_skirts.max() - log_skirts + space.ndim
+    log_basin = space.ndim / 2 * np.log(depth) + space.log_reference(position)
+    log_basin = np.maximum(log_basin - np.quantile(log_basin, _HOPELESS_SHARE), 0.0)
+    density = (1 + log_basin) * np.exp(-log_basin)
+    chance = (1 - _UNAIMED_SHARE) * density / density.sum() + _UNAIMED_SHARE / len(density)
+    return position[np.unique(systematic_rows(chance, count, rng))]
 
 
 def hidden_twins(
@@ -57,7 +79,8 @@ def hidden_twins(
     # A twin shows at a probe within this squared distance, in the narrowest skirt's widths.
     reach = 2 * (np.log(_TWIN_SHARE) - log_volume - skirts.log_density(probes) - SURPRISE)
     reach *= np.exp(-2 * narrower)
-    seen = [np.any(np.sum((at_probes.T - place) ** 2, axis=1) < reach) for place in at_places.T]
+    at_probes = np.ascontiguousarray(at_probes.T)
+    seen = [np.any(cdist([place], at_probes, "sqeuclidean") < reach) for place in at_places.T]
     basin = np.exp(log_volume - log_sum(log_volumes[widest])) / 2
     return float(min(1 - np.mean(seen), (1 - basin) ** arrivals))
 

@@ -115,10 +115,10 @@ def integrate_batch(
     if whole_box:
         smoothed = sums - polynomial_parts(units, terms)[:, :, None]
         sums = np.where(smoothed.std(axis=0) < _CLEAR_GAIN * sums.std(axis=0), smoothed, sums)
-    value, error = _mean_with_error(sums)
+    value, error = mean_with_error(sums)
     if not whole_box:
         weight = np.exp(log_weight.ravel() - scale) / scrambles
-        error = np.hypot(error, _thinly_covered(weight) if proposal.trees else _beyond_largest(weight))
+        error = np.hypot(error, unseen_tail(weight, bool(proposal.trees)))
     fitted, unresolved = np.concatenate(log_fitted), 0.0
     if proposal.defensive and log_scale > -np.inf:
         stretch = np.concatenate(stretches)
@@ -155,6 +155,11 @@ def _densities(proposal: Proposal, chart: Array, position: Array) -> tuple[Array
     return total, control
 
 
+def unseen_tail(weight: Array, trees: bool) -> float:
+    """The part of the error that the scatter of these weights, which sum to one, cannot show."""
+    return _thinly_covered(weight) if trees else _beyond_largest(weight)
+
+
 def _beyond_largest(weight: Array, heaviest_shape: float = _HEAVIEST_SHAPE) -> float:
     """The mass expected past the largest weight seen, where the tail is too heavy for scatter to show it."""
     shape = min(tail_shape(weight), heaviest_shape)
@@ -179,7 +184,7 @@ def _held_out_slopes(terms: list[Array], centred: Array) -> Array:
     return np.asarray((pulls.sum(axis=0) - pulls) / (squares.sum() - squares + 1e-300)[:, None])
 
 
-def _mean_with_error(sums: Array) -> tuple[Array, Array]:
+def mean_with_error(sums: Array) -> tuple[Array, Array]:
     """From (scramble, output, leaf) sums. The error is widened so that two of them cover as for a normal."""
     scrambles = len(sums)
     variances = sums.var(axis=0, ddof=1) / scrambles
