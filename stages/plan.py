@@ -58,6 +58,8 @@ _SEARCH_BUDGETS, _SEARCH_SHARES = (50, 100, 200, 300), (0.3, 0.55, 0.75, 0.86)
 _CALLS_A_COEFFICIENT, _KEPT_FROM_OVERTIME = 7, 0.2
 # The emulator learns from this share of the rest, and gains little past this many calls in those units.
 _LEARNING_SHARE, _MOST_LEARNING = 0.5, 50
+# A posterior as broad as its prior is hard to emulate, and fresh points do more for it.
+_BROAD_LEARNING_SHARE = 0.2
 # Fewer fresh points give no error bar.
 FEWEST_FRESH_CALLS = 3
 # An emulator's error shows in a smaller pilot, whose points are worth the verdict's 50 with some to spare.
@@ -124,12 +126,13 @@ class ShortPlan:
         calls, with_overtime = (max(min(self.left - part, most), 0) for part in (kept, last))
         return calls, with_overtime - calls
 
-    def learning(self, searched: int) -> int:
+    def learning(self, searched: int, broad: bool = False) -> int:
         """Calls for the emulator, once the search has taken `searched`."""
         if self.asked is not None:
             return self.asked - searched
         rest = max(self.left - searched - REPEATED_CALLS - FEWEST_FRESH_CALLS, 0)
-        calls = min(int(_LEARNING_SHARE * rest), _MOST_LEARNING * (self.ndim + 2))
+        share = _BROAD_LEARNING_SHARE if broad else _LEARNING_SHARE
+        calls = min(int(share * rest), _MOST_LEARNING * (self.ndim + 2))
         # A run that could be reliable keeps enough fresh points to be so.
         return min(calls, max(rest - _EMULATED_PILOT_CALLS, calls // 2)) if self._could_pass else calls
 

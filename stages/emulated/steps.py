@@ -68,7 +68,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         emulator = _read_emulator(dataset, context, *surface.known).refitted(*surface.known)
     else:
         emulator = Emulator.of_peaks(context.problem.prior, survey.guesses, *surface.known)
-    surface.limit = surface.spent + max(allowed.learning(surface.spent), in_rounds)
+    surface.limit = surface.spent + max(allowed.learning(surface.spent, survey.broad), in_rounds)
     emulator, log_masses = learn(
         emulator,
         surface,

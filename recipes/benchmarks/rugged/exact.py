@@ -72,10 +72,18 @@ def log_prior_integral(log_f: Function, priors: list[Any], cells: int) -> float:
         order = np.argsort(logs)
         keep = np.ones(len(logs), dtype=bool)
         keep[order[np.logaddexp.accumulate(logs[order]) < totals[-1] - (9 if level == 0 else 6)]] = False
+        keep = _with_neighbours(keep, centres, width)
         if not keep.all():
             left = np.logaddexp(left, special.logsumexp(logs[~keep]))
         centres, width = (centres[keep][:, None] + width * corners).reshape(-1, dim), width / 2
     raise RuntimeError("The grid did not settle.")
+
+
+def _with_neighbours(keep: Array, centres: Array, width: float) -> Array:
+    """Return `keep` grown by one cell. Beside a steep peak, a cell's midpoint understates its mass."""
+    strides = (round(1 / width) + 1) ** np.arange(centres.shape[1])
+    index = (centres / width).astype(int) @ strides
+    return np.isin(index, index[keep, None] + np.r_[0, strides, -strides])
 
 
 def separable(y: Array, basis: Function, priors: list[Any], noise: float, spread: float, cells: int) -> Model:
