@@ -17,6 +17,8 @@ MOST_DISAGREEMENT, SAMPLER_BIAS = 4, 0.1
 # An injected mode may go unseen in this share of places, which the error allows for. Beyond it, a quarter
 # of the runs on random mixtures miss a mode, and some miss most of the mass.
 MOST_HIDDEN_TWINS = 0.5
+# That allowance takes an unseen mode to be as heavy as the rest. Above this, too much rests on the guess.
+MOST_HIDDEN_SHARE = 0.1
 # The sampler looks for copies as well, so the climbs alone need not be certain.
 MOST_UNSEEN_COPIES = 0.2
 # An unbiased estimate is this far too high, in log, in under 5% of runs whatever its tails (Markov).
@@ -48,7 +50,7 @@ MEANINGS = {
     ),
     "hidden_share": (
         "The share of the mass that such modes may hold. Unless samples were given, it is part of the error.",
-        "",
+        f"At most {MOST_HIDDEN_SHARE}.",
     ),
     "still_rising": ("Whether the last round of refinement still added mass.", "No."),
     "poorly_mapped": ("Whether calls ran out while the charts of separate modes still fitted poorly.", "No."),
@@ -85,7 +87,8 @@ def unfinished_search(run: Run) -> str | None:
             f"so others like it may be missed.{run.trouble} {run.raise_budget()}, narrow the prior, or give "
             "samples= that visit every mode."
         )
-    if search.get("hidden_twins", 0) > MOST_HIDDEN_TWINS and read_origin(run.dataset) != "supplied":
+    twins, share = search.get("hidden_twins", 0), search.get("hidden_share", 0)
+    if (twins > MOST_HIDDEN_TWINS or share > MOST_HIDDEN_SHARE) and read_origin(run.dataset) != "supplied":
         return (
             f"log Z may be too low by some tenths or more: the {search['modes']} modes differ so much in "
             f"width that a narrower one could lie unseen. {run.raise_budget()}, narrow the prior, or give "

@@ -30,6 +30,7 @@ def warnings_of(origin="annealed", calls=100, **refinement):
         ({"levels_searched": False}, {"levels_searched": True}, "act in steps"),
         ({"still_rising": True}, {"still_rising": False}, "still finding more mass"),
         ({"hidden_twins": 0.52}, {"hidden_twins": 0.48}, "differ so much in width"),
+        ({"hidden_share": 0.11}, {"hidden_share": 0.09}, "differ so much in width"),
         ({"hidden_twins": 1}, {"hidden_twins": 1, "origin": "supplied"}, "differ so much in width"),
         ({"climbs": 11}, {"climbs": 11, "calls": 180}, "too few calls to search"),
         ({"climbs": 11}, {"climbs": 11, "origin": "supplied"}, "too few calls to search"),
