@@ -1,6 +1,7 @@
 """Fitting, refining and integrating charts."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -46,9 +47,21 @@ def build(tree: TreeSettings, dataset: xr.Dataset, context: Context) -> xr.Datas
     context.progress("fitting charts")
     draws, space = read_draws(dataset), context.problem.prior
     # Plain integrals are wanted to every digit.
-    effort: Effort = "affine" if tree.charts != "fitted" else "search" if context.problem.signed else "draft"
+    effort: Effort = "affine" if not _bends(tree, dataset) else "search" if context.problem.signed else "draft"
     fitted = fit_mixture(draws.position, draws.log_target, draws.weight, space, context.rng, effort)
     return _planted(tree, dataset, Proposal.around(fitted, space), None, context)
+
+
+def _stepped_summary(dataset: xr.Dataset) -> dict[str, Any]:
+    """The sampler's summary if it found several stepped axes, and otherwise nothing."""
+    sampler = dataset.attrs.get("sampler", {})
+    return dict(sampler) if sampler.get("backend") == "stepped" else {}
+
+
+def _bends(tree: TreeSettings, dataset: xr.Dataset) -> bool:
+    """Bent charts are slow to fit and cannot follow steps, so stepped models go without if trees can grow."""
+    trees = _most_leaves(tree) != 1 and not _grown_on_values(tree)
+    return tree.charts == "fitted" and not (trees and _stepped_summary(dataset))
 
 
 def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> xr.Dataset:
@@ -65,8 +78,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
             "Lower them, or raise its calls or the budget."
         )
     astray = _ASTRAY_POSTERIOR_DRAWS if dataset.attrs.get("posterior") else _ASTRAY_OTHER_POINTS
-    sampler = dataset.attrs.get("sampler", {})
-    stepped = sampler if sampler.get("backend") == "stepped" else {}
+    stepped = _stepped_summary(dataset)
     context.progress("scouting and refitting")
     brief = Brief(
         allowed.calls,
@@ -78,7 +90,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         batch=settings.batch,
         scout=settings.scout,
         scan=not problem.signed,
-        bend=tree.charts == "fitted",
+        bend=_bends(tree, dataset),
         thin=is_thinly_sampled(dataset, problem),
         most_leaves=1 if problem.signed or _grown_on_values(tree) else _most_leaves(tree),
         resample_above=np.inf
