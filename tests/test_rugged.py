@@ -7,7 +7,7 @@ from scipy import special, stats
 import tqpipe as tq
 from recipes.benchmarks.rugged import (
     families,
-    held_out,
+    field_families,
     laboratory_families,
     last_families,
     material_families,
@@ -151,6 +151,13 @@ def test_unequal_modes_on_a_small_budget_warn_of_those_that_were_missed(seed):
     assert result.log_z < case.log_z - 0.05 and "visit every mode" in result.warnings[0]
 
 
+def test_the_error_allows_for_a_mode_that_may_be_hidden_unless_samples_visit_all():
+    case = CASES["modes-6d"]
+    result = tq.evidence(case.problem(), 12_000, seed=0)
+    assert result.log_z_err >= result.diagnostics["hidden_share"] > (case.log_z - result.log_z) / 4 > 0.01
+    assert_right(tq.evidence(case.problem(), 12_000, seed=0, samples=case.draws(2000, 0)), case.log_z, 0.01)
+
+
 @pytest.mark.parametrize("name", ["quad-10d", "labels-3d"])
 def test_copies_that_were_all_found_raise_no_doubt(name):
     assert_right(tq.evidence(CASES[name].problem(), 12_000, seed=0), CASES[name].log_z, 0.01)
@@ -177,7 +184,7 @@ def test_poorly_fitted_pieces_of_a_ridge_are_not_trusted():
 
 
 def test_a_starved_search_leaves_calls_for_the_estimate():
-    result = tq.evidence(held_out.microlens(604).shuffled(604).problem(), 3000, seed=604)
+    result = tq.evidence(field_families.microlens(604).shuffled(604).problem(), 3000, seed=604)
     assert result.dataset.attrs["batches"][0]["calls"] > 250
 
 

@@ -47,7 +47,9 @@ def build(tree: TreeSettings, dataset: xr.Dataset, context: Context) -> xr.Datas
     context.progress("fitting charts")
     draws, space = read_draws(dataset), context.problem.prior
     # Plain integrals are wanted to every digit.
-    effort: Effort = "affine" if not _bends(tree, dataset) else "search" if context.problem.signed else "draft"
+    effort: Effort = (
+        "affine" if not _bends(tree, dataset) else "search" if context.problem.signed else "draft"
+    )
     fitted = fit_mixture(draws.position, draws.log_target, draws.weight, space, context.rng, effort)
     return _planted(tree, dataset, Proposal.around(fitted, space), None, context)
 

@@ -7,6 +7,8 @@ from scipy import special
 from recipes.benchmarks.rugged import (
     eprv3,
     eprv3_check,
+    families,
+    field_families,
     held_out,
     laboratory_families,
     last_families,
@@ -30,8 +32,11 @@ from recipes.benchmarks.rugged import (
         signal_families.polar_tone(0, n=4),
         signal_families.two_neurons(0, n=3),
         material_families.hazard_steps(0, n=3),
-        held_out.pooled_tests(0, people=5, pools=3),
-        held_out.tree_rings(0, years=9, rings=4),
+        field_families.pooled_tests(0, people=5, pools=3),
+        field_families.tree_rings(0, years=9, rings=4),
+        held_out.grid_cell(0, places=4),
+        held_out.site_counts(0, sites=2, visits=2),
+        held_out.late_dose(0, noise=0.5),
         last_families.carrier_phase(0, satellites=2, precise=0.3),
     ],
     ids=[
@@ -47,6 +52,9 @@ from recipes.benchmarks.rugged import (
         "hazard",
         "pools",
         "rings",
+        "grid",
+        "birds",
+        "dose",
         "phase",
     ],
 )
@@ -56,6 +64,11 @@ def test_with_little_data_the_priors_draws_give_the_same_value(model):
     log_z = special.logsumexp(logs, b=1 / n)
     error = np.exp(logs - log_z).std() / np.sqrt(n)
     assert abs(log_z - model.log_z()) < 4 * error < 0.15
+
+
+def test_a_grid_keeps_the_mass_beside_a_peak_narrower_than_its_cells():
+    """The value is from a plain grid of 8,000 by 8,000 cells."""
+    assert families.two_lines(17).log_z() == pytest.approx(-301.0751, abs=0.001)
 
 
 def test_the_independent_eprv3_value_for_one_planet_is_the_known_one(shared):

@@ -10,6 +10,7 @@ from recipes.benchmarks.cases.case import Case
 from recipes.benchmarks.rugged import (
     eprv3,
     families,
+    field_families,
     held_out,
     laboratory_families,
     last_families,
@@ -31,6 +32,7 @@ _MODULES = (
     regression_families,
     paired_families,
     material_families,
+    field_families,
 )
 DEVELOPED_ON = {own.__name__: own for module in _MODULES for own in module.FAMILIES}
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}

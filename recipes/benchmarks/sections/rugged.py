@@ -32,7 +32,7 @@ BUDGETS = (3_000, 12_500, DEFAULT, AMPLE)
 PEERS = ("dynesty-capped", "nautilus-capped")
 NO_TREE = "tqpipe-charts-only"
 # Seeds below this were seen while the method was developed.
-FIRST_SEED = 600
+FIRST_SEED = 700
 # The peers are slow, and ran on this one seed.
 PEER_SEED = 100
 # Where dynesty took less than this, the ratio of times is close, so it is timed on so many more seeds.

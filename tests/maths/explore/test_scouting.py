@@ -10,7 +10,7 @@ from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.leads import Leads
 from tqpipe.maths.explore.modes import unseen_copies
 from tqpipe.maths.explore.scouting import Scout
-from tqpipe.maths.explore.skirts import Skirts, hidden_twins
+from tqpipe.maths.explore.skirts import Skirts, aimed_probes, hidden_twins
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.starts import affine_chart
 from tqpipe.problem.space import Space
@@ -91,6 +91,19 @@ def test_twins_hide_from_few_probes_and_beside_wide_modes():
     assert hidden([0.01] * 3, 300) == 0
     assert hidden([0.02, 0.015, 0.01], 300) > 0.4 and hidden([0.02, 0.015, 0.01], 30_000) < 0.1
     assert hidden([0.02, 0.015, 0.003], 30_000) > 0.4
+
+
+def test_aimed_probes_leave_fewer_places_to_hide_than_as_many_plain_ones():
+    space, rng = Space(np.ones(6, dtype=bool)), np.random.default_rng(0)
+    centres, modes = rng.uniform(0.2, 0.8, (3, 6)), list(np.arange(3)[:, None])
+    skirts = Skirts().of(Mixture.of(list(map(boxed_chart, centres, [0.02, 0.015, 0.01]))))
+    aimed = aimed_probes(skirts, 4000, space, rng)
+    assert 3000 < len(aimed) == len(np.unique(aimed, axis=0)) <= 4000
+
+    def hidden(probes):
+        return np.mean([hidden_twins(skirts, modes, probes, 0, space, rng) for _ in range(4)])
+
+    assert hidden(aimed) < 0.7 * hidden(rng.random((4000, 6)))
 
 
 @pytest.mark.parametrize(("copies", "orbit", "basins"), [(6, 1, 7), (6, 6, 2), (4, 2, 3), (5, 2, 6)])

@@ -8,7 +8,9 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
+from scipy.special import gammaln
 
 from tqpipe.arrays import Array, log_sum
 from tqpipe.maths.charts.chart import Chart
@@ -26,9 +28,11 @@ _TWINS, _TWIN_SHARE, _MOST_PROBES = 192, 0.05, 100_000
 # normals, where it flags nearly all the runs that miss one. But it is at most this many times the scatter of
 # the modes' log widths, since modes that are all alike are copies.
 _NARROWER, _SCATTERS = 0.5, 10
-# Aimed probes are picked from this many times as many draws of the prior. This share of the prior, nearest
-# the modes, would take too many to search. That share of the probes goes anywhere, as skirts can be wrong.
-_DRAWS_A_PROBE, _HOPELESS_SHARE, _UNAIMED_SHARE = 10, 0.02, 0.1
+# Aimed probes are picked from this many times as many draws of the prior. That share of them goes anywhere,
+# as skirts can be wrong.
+_DRAWS_A_PROBE, _UNAIMED_SHARE = 10, 0.4
+# Basins below this log share of the prior are all alike, in that no budget could search them.
+_LOG_HOPELESS = -20.0
 
 
 class Skirts:
@@ -46,16 +50,33 @@ def aimed_probes(skirts: Mixture, count: int, space: Space, rng: np.random.Gener
     """At most `count` draws of the prior, densest where a narrow mode's basin would be smallest.
 
     A mode shows where it rises above the skirts, so its basin's radius goes as the root of their depth.
-    Basins of size v are best searched with a density of log(v) / v (Koopman 1957).
+    Basins of size v are best searched with a density of log(v / least) / v (Koopman 1957). The count sets
+    the least, so a few probes are not wasted on places that only many could search.
     """
     position = space.from_unit(sobol_points(_DRAWS_A_PROBE * count, space.ndim, rng))
-    log_skirts = np.maximum(skirts.log_density(position), -1e300)
-    depth = log_skirts.max() - log_skirts + space.ndim
-    log_basin = space.ndim / 2 * np.log(depth) + space.log_reference(position)
-    log_basin = np.maximum(log_basin - np.quantile(log_basin, _HOPELESS_SHARE), 0.0)
-    density = (1 + log_basin) * np.exp(-log_basin)
-    chance = (1 - _UNAIMED_SHARE) * density / density.sum() + _UNAIMED_SHARE / len(density)
-    return position[np.unique(systematic_rows(chance, count, rng))]
+    log_volume = _log_volumes(skirts, space).min() - space.ndim * _NARROWER
+    depth = np.clip(_depth(skirts, log_volume, position), 1.0, 1e300)
+    log_basin = log_volume + space.ndim / 2 * np.log(depth) - gammaln(space.ndim / 2 + 1)
+    log_basin = np.clip(np.nan_to_num(log_basin + space.log_reference(position)), _LOG_HOPELESS, 0.0)
+
+    def density(log_least: float) -> Array:
+        """Probes for each unit of the prior; none can be denser than the draws that they are picked from."""
+        best = np.maximum(log_basin - log_least, 0.0) * np.exp(-log_basin)
+        return np.asarray(np.minimum(best, len(position)))
+
+    log_least = brentq(lambda own: density(own).mean() - count, -2.0 * count + _LOG_HOPELESS, 0.0)
+    chance = (1 - _UNAIMED_SHARE) * density(log_least) + _UNAIMED_SHARE * count
+    return position[np.unique(systematic_rows(chance / chance.sum(), count, rng))]
+
+
+def _log_volumes(skirts: Mixture, space: Space) -> Array:
+    origin = np.zeros((space.ndim, 1))
+    return np.array([-own.log_density(own.from_normal(origin))[0] for own in skirts.charts])
+
+
+def _depth(skirts: Mixture, log_volume: float, position: Array) -> Array:
+    """How far a twin of this volume may have fallen from its top, in log, and still show at each position."""
+    return np.asarray(np.log(_TWIN_SHARE) - log_volume - skirts.log_density(position) - SURPRISE)
 
 
 def hidden_twins(
@@ -66,8 +87,7 @@ def hidden_twins(
     `modes` lists each mode's charts. Where the twin's basin is like theirs, some of the `arrivals` of climbs
     from the prior would have met it too.
     """
-    origin, ndim = np.zeros((space.ndim, 1)), space.ndim
-    log_volumes = np.array([-own.log_density(own.from_normal(origin))[0] for own in skirts.charts])
+    log_volumes, ndim = _log_volumes(skirts, space), space.ndim
     widest = np.array([own[np.argmax(log_volumes[own])] for own in modes])
     if not np.isfinite(log_volumes[widest]).all():
         return 1.0
@@ -77,8 +97,7 @@ def hidden_twins(
     places = space.from_unit(rng.random((_TWINS, ndim)))
     at_probes, at_places = (skirts.charts[narrowest].to_normal(own)[0] for own in (probes, places))
     # A twin shows at a probe within this squared distance, in the narrowest skirt's widths.
-    reach = 2 * (np.log(_TWIN_SHARE) - log_volume - skirts.log_density(probes) - SURPRISE)
-    reach *= np.exp(-2 * narrower)
+    reach = 2 * _depth(skirts, log_volume, probes) * np.exp(-2 * narrower)
     at_probes = np.ascontiguousarray(at_probes.T)
     seen = [np.any(cdist([place], at_probes, "sqeuclidean") < reach) for place in at_places.T]
     basin = np.exp(log_volume - log_sum(log_volumes[widest])) / 2
