@@ -93,17 +93,18 @@ def test_twins_hide_from_few_probes_and_beside_wide_modes():
     assert hidden([0.02, 0.015, 0.003], 30_000) > 0.4
 
 
-def test_aimed_probes_leave_fewer_places_to_hide_than_as_many_plain_ones():
+@pytest.mark.parametrize(("count", "most"), [(700, 1.15), (12_000, 0.6)])
+def test_aimed_probes_leave_fewer_places_to_hide_and_a_few_do_no_harm(count, most):
     space, rng = Space(np.ones(6, dtype=bool)), np.random.default_rng(0)
     centres, modes = rng.uniform(0.2, 0.8, (3, 6)), list(np.arange(3)[:, None])
     skirts = Skirts().of(Mixture.of(list(map(boxed_chart, centres, [0.02, 0.015, 0.01]))))
-    aimed = aimed_probes(skirts, 4000, space, rng)
-    assert 3000 < len(aimed) == len(np.unique(aimed, axis=0)) <= 4000
+    aimed = aimed_probes(skirts, count, space, rng)
+    assert 0.8 * count < len(aimed) == len(np.unique(aimed, axis=0)) <= count
 
     def hidden(probes):
         return np.mean([hidden_twins(skirts, modes, probes, 0, space, rng) for _ in range(4)])
 
-    assert hidden(aimed) < 0.7 * hidden(rng.random((4000, 6)))
+    assert hidden(aimed) < most * hidden(rng.random((count, 6)))
 
 
 @pytest.mark.parametrize(("copies", "orbit", "basins"), [(6, 1, 7), (6, 6, 2), (4, 2, 3), (5, 2, 6)])

@@ -25,9 +25,9 @@ from tqpipe.problem.space import Space
 # So many twins are injected, each with this share of the mass. This many probes are enough to judge them.
 _TWINS, _TWIN_SHARE, _MOST_PROBES = 192, 0.05, 100_000
 # A twin is narrower than the narrowest mode by this much in log. That was set on random mixtures of
-# normals, where it flags nearly all the runs that miss one. But it is at most this many times the scatter of
+# normals, where it flags or covers most runs that miss one. But it is at most this many times the scatter of
 # the modes' log widths, since modes that are all alike are copies.
-_NARROWER, _SCATTERS = 0.5, 10
+_NARROWER, _SCATTERS = 0.4, 10
 # Aimed probes are picked from this many times as many draws of the prior. That share of them goes anywhere,
 # as skirts can be wrong.
 _DRAWS_A_PROBE, _UNAIMED_SHARE = 10, 0.4
