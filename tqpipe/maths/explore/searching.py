@@ -126,8 +126,8 @@ def search_afar(rounds: ChartRounds, size: int, brief: Brief) -> bool:
     if scout.scans or scout.stepped or count_modes(scout.fitted, rounds.cloud) < 2:
         return False
     needed = _calls_for(rounds, _PRECISE_AFTER_A_FIND if scout.finds else _PRECISE_ENOUGH)
-    kept = brief.afterwards - brief.overtime
-    kept = min(max(kept, needed), max(_KEPT_PART * kept, _calls_for(rounds, _PRECISE_ENOUGH)))
+    own = brief.afterwards - brief.overtime
+    kept = min(max(own, needed), max(_KEPT_PART * own, _calls_for(rounds, _PRECISE_ENOUGH)))
     calls = int(brief.calls + brief.afterwards - kept - scout.terrain.spent - size)
     if calls < size / 2:
         return False

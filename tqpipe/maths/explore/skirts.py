@@ -66,7 +66,7 @@ def aimed_probes(skirts: Mixture, count: int, space: Space, rng: np.random.Gener
 
     log_least = brentq(lambda own: density(own).mean() - count, -2.0 * count + _LOG_HOPELESS, 0.0)
     chance = (1 - _UNAIMED_SHARE) * density(log_least) + _UNAIMED_SHARE * count
-    return position[np.unique(systematic_rows(chance / chance.sum(), count, rng))]
+    return np.asarray(position[np.unique(systematic_rows(chance / chance.sum(), count, rng))])
 
 
 def _log_volumes(skirts: Mixture, space: Space) -> Array:

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from tqpipe.arrays import Array, log_sum, normalised
+from tqpipe.maths.charts.chart import Chart
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.ascent import FIRST_WIDTH, Asks, Peak, climb, measure_shape, measure_widths
@@ -54,7 +55,7 @@ def followed_up(
         log_weight = height - space.log_stretch(z[None]) - log_proposed(space.from_normal(z[None]))
         return bool(log_weight[0] < batch.log_scale + np.log(_COVERED_SHARE))
 
-    terrain, charts = Terrain(evaluate, space), []
+    terrain, charts = Terrain(evaluate, space), list[Chart]()
     for z, height in zip(*terrain.lifted(position[lone], log_target[lone]), strict=True):
         for peaks in terrain.run([_surroundings(z, height, covered)], int(_CLIMBING_SHARE * calls)):
             charts += filter(None, (peak.chart(space) for peak in peaks))
@@ -104,8 +105,9 @@ def _summed_again(joined: Batch, before: Batch, trees: bool) -> Batch:
     assert joined.scramble is not None
     log_scale, scrambles, old = float(log_sum(joined.log_weight)), len(joined.by_scramble), len(before.leaf)
     weight = np.exp(joined.log_weight - log_scale)
-    sums = np.zeros((scrambles, 1, joined.leaf.max() + 1))
-    np.add.at(sums, (joined.scramble, 0, joined.leaf), scrambles * weight)
+    leaves = int(joined.leaf.max()) + 1
+    sums = np.bincount(joined.scramble * leaves + joined.leaf, scrambles * weight, scrambles * leaves)
+    sums = sums.reshape(scrambles, 1, leaves)
     value, scatter = mean_with_error(sums)
     removed = np.exp(before.log_scale - log_scale) - weight[:old].sum()
     error = np.sqrt(scatter**2 + unseen_tail(weight, trees) ** 2 + max(removed, weight[old:].sum()) ** 2)
