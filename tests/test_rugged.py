@@ -207,6 +207,13 @@ def test_a_small_run_is_not_trusted_without_its_mirror_image(seed):
     assert not result.reliable or abs(result.log_z - model.log_z()) < 4 * result.log_z_err
 
 
+@pytest.mark.slow
+def test_trees_keep_the_faint_peaks_of_a_rough_axis_though_charts_are_a_little_more_efficient():
+    """The charts alone leave out over 3% of the mass."""
+    model = families.two_lines(700).shuffled(700)
+    assert_right(tq.evidence(model.problem(), 100_000, seed=700), model.log_z(), 0.02)
+
+
 def test_the_error_allows_for_a_crowd_of_light_aliases():
     """In this data set, aliases too light to be charted hold 2% of the mass."""
     model = families.one_tone(204).shuffled(204)

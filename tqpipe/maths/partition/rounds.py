@@ -28,6 +28,9 @@ _EFFICIENT, _CALM = 0.35, 3
 # The trees keep improving, so they are judged on fewer of the last rounds than the charts are. They give up
 # once the charts are ahead, with this share of effective points.
 _TREES_JUDGED_ON, _CHARTS_JUDGED_ON, _HARD_TO_BEAT = 2, 4, 0.5
+# Along a rough axis, charts leave out faint peaks that their efficiency hardly shows. So there the variance
+# of their weights, 1 / efficiency - 1, counts this many times over.
+_ROUGH_HANDICAP = 10
 # After this many rounds the scout gets a surrogate of so many normal pieces, fitted to so many points.
 _VISIT_AFTER, _PIECES, _PIECE_POINTS = 2, 8, 1500
 _TWINS_SHARE = 0.05
@@ -41,7 +44,7 @@ _HOP_SHARE, _WORTH_HOPPING = 0.3, 0.02
 
 @dataclass(frozen=True)
 class Grown:
-    """`ahead` says that the trees served the last rounds' points better than the charts would have.
+    """`ahead` says that the trees are the better proposal, by how each would serve the last rounds' points.
 
     They are `needless` if the charts served well, and so have been shown to cover every copy.
     """
@@ -98,7 +101,8 @@ def grow_trees(
         of_charts.append(efficiency(heights, log_density, log_charts))
         # The harmonic mean of efficiencies pools their variances.
         pooled = harmonic_mean(of_charts[-_CHARTS_JUDGED_ON:])
-        ahead = harmonic_mean(of_trees[-_TREES_JUDGED_ON:]) > pooled
+        own, handicap = harmonic_mean(of_trees[-_TREES_JUDGED_ON:]), _ROUGH_HANDICAP if scout.scans else 1
+        ahead = handicap * own * (1 - pooled) > pooled * (1 - own)
         needless = done >= _TREES_JUDGED_ON and not ahead and pooled > _HARD_TO_BEAT
         # Along a rough axis, later rounds often meet mass that the first ones and the charts both lack.
         if settle and needless and not scout.scans:
