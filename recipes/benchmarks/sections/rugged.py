@@ -98,7 +98,7 @@ def page(rows: Rows) -> Page:
             "`tq.evidence(problem, budget)`, with no hints. Each seed is a fresh data set with its exact log "
             "Z and its parameters shuffled. The method was tuned on other seeds, though one of its rules "
             "was prompted by a run of two_lines in this table. The families marked * had no part in its "
-            "development.",
+            "development, and these are their first results.",
             table(["Family", "What it is"], [[name, MODELS[name].__doc__] for name in FAMILIES]),
             "## Accuracy",
             "Each cell is the runs that were reliable and within 0.05; then the RMS error of all runs.",
