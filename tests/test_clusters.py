@@ -18,6 +18,7 @@ distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs libc and bash")
 
 
+@pytest.mark.slow
 def test_a_call_that_outlasts_the_worker_ttl_is_not_called_a_crash():
     import dask
 
@@ -37,6 +38,7 @@ def test_a_call_that_outlasts_the_worker_ttl_is_not_called_a_crash():
         toy.recipe(calls=1).run(toy.problem(holding_the_gil), 1, executor=cluster.scheduler_address)
 
 
+@pytest.mark.slow
 def test_the_slurm_script_runs_without_scratch(tmp_path):
     page = (Path(__file__).parents[1] / "docs" / "clusters.md").read_text("utf-8")
     (script,) = re.findall(r"```sh\n(#!/bin/bash\n#SBATCH.*?)```", page, re.DOTALL)

@@ -84,6 +84,7 @@ def test_a_mirror_image_that_no_sample_visits_is_found(order, sign):
     assert_right(result, math.log(2 / 2**6), 0.005)
 
 
+@pytest.mark.slow
 def test_the_error_allows_for_a_funnels_neck_and_more_calls_do_not_hide_it():
     case = CASES["schools-centred"]
     later, noted = (tq.ActiveRefine(calls=5000), tq.Integrate(calls=5000), tq.Integrate()), []
@@ -102,6 +103,7 @@ def test_the_error_allows_for_a_funnels_neck_and_more_calls_do_not_hide_it():
     assert noted and all(len(notes) == 1 for notes in noted)
 
 
+@pytest.mark.slow
 def test_charts_that_match_their_points_are_given_time_to_follow_a_funnel():
     result = tq.evidence(CASES["funnel-10d"].problem(), seed=0)
     assert_right(result, CASES["funnel-10d"].log_z, 1e-3)

@@ -137,6 +137,7 @@ def test_switches_are_cut_exactly_and_give_two_decimals():
     assert on_switches.sum() >= 5 and np.abs(tree.threshold[on_switches]).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_many_switches_need_no_leaf_for_each_combination():
     model = regression_families.sparse_effects(0, effects=9).shuffled(0)
     result = tq.evidence(model.problem(), 20_000, seed=0)

@@ -39,6 +39,7 @@ def test_finished_chain(model):
     assert_printed(text, model, logsumexp(names["models"][model](grid)) - np.log(len(grid)))
 
 
+@pytest.mark.slow
 def test_period_search():
     """Offset and amplitudes are normal, so they integrate out, and leave a grid in periods and jitter."""
     text, names = opened("period-search.md", 1)

@@ -39,6 +39,7 @@ def weights(chart, log_target, ndim):
     return np.exp(log_target(drawn) - chart.log_density_of_scores(drawn))
 
 
+@pytest.mark.slow
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(st.permutations(range(4)), st.sampled_from([TAMED, FOLLOWED]), st.booleans(), st.booleans())
 def test_a_chain_integrates_a_known_density_in_any_order(order, tails, known_steps, swapped):
