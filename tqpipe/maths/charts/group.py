@@ -63,10 +63,22 @@ class Group:
             return np.asarray(z[:, self.order[element].ravel()] * self.sign[element].ravel())
         return np.asarray(np.take_along_axis(z, self.order[element], axis=1) * self.sign[element])
 
+    @property
+    def sortable(self) -> Array:
+        """The axes that are exchanged, if each label has just one, as unordered change points do."""
+        moved = np.flatnonzero(np.any(self.order != self.order[0], axis=0))
+        return moved if np.isin(moved, self.order[:, moved[:1]]).all() else moved[:0]
+
     def anchored(self, z: Array, weight: Array) -> "Group":
-        """The same group, anchored on weighted points that are folded into one copy."""
-        centre = weight @ z / weight.sum()
-        return replace(self, anchor=np.array([centre, np.sqrt(weight @ (z - centre) ** 2 / weight.sum())]))
+        """The same group, anchored on weighted points that are folded into one copy.
+
+        Sortable axes share one spread, so that the nearest image is the sorted one. Else the least certain
+        would keep its label as it passed the others, and all that goes by their ranks would jump.
+        """
+        centre, sortable = weight @ z / weight.sum(), self.sortable
+        spread = np.sqrt(weight @ (z - centre) ** 2 / weight.sum())
+        spread[sortable] = spread[sortable].max(initial=0)
+        return replace(self, anchor=np.array([centre, spread]))
 
     def candidates(self, z: Array) -> Array:
         """The elements whose images count for each point, (k, n); or (k, 1) if all do."""

@@ -100,10 +100,16 @@ class Sample:
         )
 
     def chain(self, rng: np.random.Generator, hard_axes: list[int], power: float, tails: Array) -> ChainChart:
-        """Likewise a chain of trees. The hard axes are drawn first, since given them the rest is simple."""
+        """Likewise a chain of trees. The hard axes are drawn first, since given them the rest is simple.
+
+        Sorted axes lead, in rising or falling order, since each then depends mostly on the one before.
+        """
         z, weight = self._training_set(power, rng)
         order = rng.permutation(len(self.boxed))
         order = order[np.argsort(~np.isin(order, [*hard_axes, *self.switches]), kind="stable")]
+        if len(ranked := self.group.sortable):
+            ranked = ranked[np.argsort(rng.choice([-1, 1]) * weight @ z[:, ranked])]
+            order = np.r_[ranked, order[~np.isin(order, ranked)]]
         return grow_chain(
             z, weight, self.boxed, self.group.anchored(z, weight), rng, order, tails, self.switches
         )

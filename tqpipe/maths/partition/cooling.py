@@ -26,8 +26,9 @@ _ROUNDS, _LARGEST_ROUND, _LEAST_ROUND = 14, 2500, (100, 12)
 _FEWEST_ROUNDS = 7
 # Each power leaves the points worth this share of a round, and so many an axis.
 _KEPT_SHARE, _KEPT_AN_AXIS = 0.15, 4
-# Cooling ends once so many rounds at the posterior have had this share of effective points.
-_CALM, _EFFICIENT = 2, 0.35
+# Cooling ends once so many rounds at the posterior have had this share of effective points. A poorer round
+# counts as this part of one, since the refinement makes better use of further calls.
+_CALM, _EFFICIENT, _POOR_PART = 2, 0.35, 0.5
 # The pace is judged on the last few powers, and their growth in log is taken to be at least this.
 _PACED_ON, _LEAST_GROWTH = 2, 0.2
 # Powers are sought from the first of these up, by bisection in log, to a few percent.
@@ -52,7 +53,7 @@ def cool(terrain: Terrain, sample: Sample, hard_axes: list[int], limit: int, rng
     ndim, least = terrain.space.ndim, _least_round(terrain.space.ndim)
     size = int(np.clip((limit - terrain.spent) // _ROUNDS, least, _LARGEST_ROUND))
     source: ScoredChart = _Prior(sample.boxed, Group.generated(ndim))
-    sample.power, powers, calm = 0.0, list[float](), 0
+    sample.power, powers, calm = 0.0, list[float](), 0.0
     while calm < _CALM and (left := limit - terrain.spent) >= least:
         size = left if left < size + least else size
         if len(sample.z) >= _KEPT_AN_AXIS * ndim:
@@ -60,7 +61,8 @@ def cool(terrain: Terrain, sample: Sample, hard_axes: list[int], limit: int, rng
         z = source.scores_from_cube(sobol_points(size, ndim, rng))
         heights = terrain.heights(z)
         log_density = sample.add([(source, size)], z, heights)
-        calm += sample.power == 1 and efficiency(heights, log_density, log_density) > _EFFICIENT
+        if sample.power == 1:
+            calm += 1 if efficiency(heights, log_density, log_density) > _EFFICIENT else _POOR_PART
         if len(sample.z):
             sample.power = _next_power(sample, max(_KEPT_SHARE * size, _KEPT_AN_AXIS * ndim))
             powers.append(sample.power)

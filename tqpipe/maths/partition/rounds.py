@@ -38,8 +38,8 @@ _TWINS_SHARE = 0.05
 _RISE = 0.05
 # A point with this share of all the weight is climbed from.
 _LONE_SHARE = 0.2
-# Hops take this part of a round's calls, for as long as they find that share of the mass uncovered.
-_HOP_SHARE, _WORTH_HOPPING = 0.3, 0.02
+# Hops take as many calls as a round: after the first so many, and while they find that share uncovered.
+_FEWEST_HOPPED, _WORTH_HOPPING = 2, 0.02
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,9 @@ def grow_trees(
         log_density = sample.add(trees, z, heights) - np.log(size)
         before, log_mass, done = log_mass, sample.log_mass(), done + 1
         rising = log_mass > before + _RISE
+        weight = np.where(log_density > -np.inf, heights - np.maximum(log_density, -1e300), -np.inf)
+        weight -= np.log(size * done)
+        nursery.judge(z, weight)
         of_trees.append(efficiency(heights, log_density, log_density))
         calm = calm + 1 if of_trees[-1] > _EFFICIENT and not rising else 0
         z = np.nan_to_num(z)  # A lost draw has no height, so any place will do for it.
@@ -110,12 +113,11 @@ def grow_trees(
         if visit and done == _VISIT_AFTER and terrain.spent + 3 * size <= limit:
             calm = 0 if _visit(scout, sample, size, None) else min(calm, 1)
         # Trees do not follow a single heavy point, though it may be the foot of a whole mode.
-        weight = heights - np.maximum(log_density, -1e300) - np.log(size * done)
-        lone = int(np.argmax(np.where(log_density > -np.inf, weight, -np.inf)))
+        lone = int(np.argmax(weight))
         if visit and weight[lone] > log_mass + np.log(_LONE_SHARE) and terrain.spent + 2 * size <= limit:
             rising = _visit(scout, sample, size, (z[lone], heights[lone])) or rising
         if hopping and terrain.spent + 2 * size <= limit:
-            hopping = hop(terrain, sample, int(_HOP_SHARE * size), rng) > _WORTH_HOPPING
+            hopping = hop(terrain, sample, size, rng) > _WORTH_HOPPING or done < _FEWEST_HOPPED
     scout.fitted = charts
     return Grown(*nursery.for_estimate(), _cloud(sample, space), log_mass, done, rising, ahead, needless)
 
