@@ -164,7 +164,7 @@ def measure_widths(peak: Peak) -> Asks[Peak]:
 
 
 def measure_shape(peak: Peak) -> Asks[Peak]:
-    """Add the correlations between the axes, and move to the top of the fitted parabola."""
+    """Add the correlations between the axes, from a fitted parabola."""
     ndim, reach = len(peak.point), _SHAPE_REACH * peak.axes.T
     rows, columns = np.tril_indices(ndim, -1)
     rise = (yield peak.point + np.concatenate([reach, -reach, reach[rows] + reach[columns]])) - peak.height

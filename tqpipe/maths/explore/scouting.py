@@ -56,7 +56,8 @@ _ATYPICAL = 1e-3
 # The most steps of a climb, as a number and so many more an axis: the nearer it starts, the fewer it needs.
 _STEPS = {"summit": (60, 10), "lead": (30, 5), "neighbour": (10, 2), "image": (30, 0)}
 # On a curved ridge many steps gain little, so the climb to the summit bears this many in a row.
-_SUMMIT_PATIENCE = 10
+# One that goes on from a light peak bears fewer, and shows that the first had stalled if it gains this much.
+_SUMMIT_PATIENCE, _RIDGE_PATIENCE, _STALLED = 10, 6, 1.0
 # The usual calls of a climb, in units of d + 3: the first guess for a lead, and the plan for a neighbour.
 _LEAD_COST, _NEIGHBOUR_COST = 12.0, 20
 # With this many arrivals, a basin of a third is missed once in eleven. On plateaus few climbs ever arrive.
@@ -281,8 +282,7 @@ class Scout:
                 return
             values = terrain.evaluate(position)
             z, heights = terrain.lifted(position, values)
-            near = heights > self._top.height - _DEPTH - _DEPTH_AN_AXIS * ndim
-            rows = np.flatnonzero(near & (self.surprise(position, values) > FOREIGN))
+            rows = np.flatnonzero(self._near_the_top(heights) & (self.surprise(position, values) > FOREIGN))
             rows = rows[np.argsort(-heights[rows])]
             rows = rows[np.sort(np.unique(group[rows], return_index=True)[1])]
             # The chart's own shape is the best guess at a neighbour's.
@@ -429,7 +429,9 @@ class Scout:
         near = self._extents.near(self.fitted.charts, z)
         return len(near) > 0 and all(self._explained(z, height, near))
 
-    def _adopt(self, peak: Peak, limit: int, scanned: bool = False, foreseen: bool = False) -> bool:
+    def _adopt(
+        self, peak: Peak, limit: int, scanned: bool = False, foreseen: bool = False, resumed: bool = False
+    ) -> bool:
         """Give a peak a chart, if it is new and heavy enough; say whether it adds noticeable mass."""
         if peak.height > self._top.height:
             self._top = peak
@@ -438,12 +440,19 @@ class Scout:
             return False
         crowded = bool(self.scans) and len(self.fitted.charts) > _CROWDED
         least = self.log_mass + (_LOG_NEGLIGIBLE_IF_CROWDED if crowded else _LOG_NEGLIGIBLE)
+        peak = self._finished(measure_widths(peak), limit) or peak
+        light = peak.log_mass < self.log_mass + _LOG_NOTICEABLE
+        if light and not (resumed or scanned or nested) and self._near_the_top(peak.height):
+            # The climb may only have stalled, part of the way up a thin ridge.
+            steps = self._count(_STEPS["summit"])
+            ascent = climb(peak.point, peak.height, self._familiar, steps, _RIDGE_PATIENCE, peak.axes)
+            if (onward := self._finished(ascent, limit)) and onward.height > peak.height + _STALLED:
+                return self._adopt(onward, limit, foreseen=foreseen, resumed=True)
         # Widths alone can understate a correlated peak's mass, so they are judged with some slack.
-        for measure, slack in ((measure_widths, self.space.ndim), (measure_shape, 0)):
-            peak = next(iter(self.terrain.run([measure(peak)], limit)), None) or peak
-            if not peak.log_mass > least - slack:
-                return False
-        if (chart := peak.chart(self.space)) is None:
+        if not peak.log_mass > least - self.space.ndim:
+            return False
+        peak = self._finished(measure_shape(peak), limit) or peak
+        if not peak.log_mass > least or (chart := peak.chart(self.space)) is None:
             return False
         copy = any(chart.distance(self._images(self.centres(), self.symmetries)) < self._typical)
         self.fitted = Mixture.joined([self.fitted, Mixture.of([chart])], [self.log_mass, peak.log_mass])
@@ -453,6 +462,12 @@ class Scout:
         if noticeable and not copy and not scanned:
             self.finds.append(Find(peak.point, nested or foreseen, len(self._probes)))
         return noticeable
+
+    def _finished(self, routine: Asks[Peak] | Asks[Peak | None], limit: int) -> Peak | None:
+        return next(iter(self.terrain.run([routine], limit)), None)
+
+    def _near_the_top(self, height: Array | float) -> Array:
+        return np.asarray(height > self._top.height - _DEPTH - _DEPTH_AN_AXIS * self.space.ndim)
 
     def _images(self, position: Array, symmetries: Iterable[Symmetry]) -> Array:
         z = self.space.to_normal(position)
