@@ -4,7 +4,7 @@ import numpy as np
 
 from tqpipe.arrays import normalised
 from tqpipe.datasets.estimates import unfound_share
-from tqpipe.maths.fitting.search import MANY_CHARTS
+from tqpipe.maths.fitting.polish import MANY_CHARTS
 from tqpipe.maths.stats.tails import tail_shape
 from tqpipe.maths.stats.weights import effective_size
 from tqpipe.stages.checks.run import MATERIAL, Run

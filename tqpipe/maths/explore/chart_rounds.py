@@ -9,7 +9,7 @@ from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.islands import Effort, first_pieces, refit
-from tqpipe.maths.fitting.search import MANY_CHARTS
+from tqpipe.maths.fitting.polish import MANY_CHARTS
 
 # A point this many times heavier than a round's average one marks ground still to be covered.
 _FRONTIER = 2.5

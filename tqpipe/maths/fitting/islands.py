@@ -17,9 +17,11 @@ Effort = Literal["weigh", "polish", "affine", "draft", "search"]
 # Weights are truncated until the points are worth this many for each axis and this many more, but at most
 # this share of their number. Fewer would give a chart that fits a handful of points.
 _WORTH_AN_AXIS, _SPARE_WORTH, _MOST_WORTH_SHARE = 4, 20, 1 / 3
-# A fit takes this many points, since its time grows with them and its error hardly falls. Many axes need
-# more: this many for each to cluster, and that many times their square to fit.
-_FIT_POINTS, _CLUSTERED_AN_AXIS, _FITTED_A_SQUARE = 3000, 30, 2
+# A fit takes this many points an axis, within these limits, since its time grows with them and its error
+# hardly falls.
+_FIT_POINTS_AN_AXIS, _FIT_POINTS = 500, (2000, 3000)
+# Many axes need more: this many for each to cluster, and that many times their square to fit.
+_CLUSTERED_AN_AXIS, _FITTED_A_SQUARE = 30, 2
 # With a chart already near its optimum, this many steps keep up with new points.
 _POLISH_STEPS = 4
 # An island counts as a mode from this share of the mass.
@@ -45,7 +47,7 @@ def fit_mixture(
 def first_pieces(cloud: Cloud, space: Space, rng: np.random.Generator) -> Mixture:
     """Affine charts on clusters of the points, for `refit` to start from."""
     cloud = cloud.flattened(_WORTH_AN_AXIS * space.ndim + _SPARE_WORTH)
-    few = cloud.thinned(max(_FIT_POINTS, _CLUSTERED_AN_AXIS * space.ndim), cloud.weight, rng)
+    few = cloud.thinned(max(_fit_points(space), _CLUSTERED_AN_AXIS * space.ndim), cloud.weight, rng)
     return pieces_of(few, space, rng)
 
 
@@ -78,6 +80,10 @@ def island_shares(mixture: Mixture, cloud: Cloud) -> Array:
     return np.bincount(island_of, np.exp(mixture.log_weights))
 
 
+def _fit_points(space: Space) -> int:
+    return int(np.clip(_FIT_POINTS_AN_AXIS * space.ndim, *_FIT_POINTS))
+
+
 def _refit_island(
     part: Mixture, cloud: Cloud, log_density: Array, space: Space, rng: np.random.Generator, effort: Effort
 ) -> Mixture:
@@ -86,7 +92,7 @@ def _refit_island(
     if np.any(log_density > -np.inf):
         importance = importance + normalised(log_density - cloud.log_source)
     # Square roots favour the tails, which decide the variance of the integral.
-    cloud = cloud.thinned(max(_FIT_POINTS, _FITTED_A_SQUARE * space.ndim**2), np.sqrt(importance), rng)
+    cloud = cloud.thinned(max(_fit_points(space), _FITTED_A_SQUARE * space.ndim**2), np.sqrt(importance), rng)
     try:
         if effort == "polish":
             return refreshed(part, cloud, _POLISH_STEPS)

@@ -22,6 +22,8 @@ _DAMPING_OF_IDLE = 0.02
 _LONGEST_MOVE = 2.0
 # Polishing ends after this many steps in a row that each gain less than this share of the divergence.
 _SLOW_STEPS, _SLOW_GAIN = 2, 0.02
+# From this many on, the time of a fit goes on the number of its charts, and a step must gain that share.
+MANY_CHARTS, _SLOW_GAIN_IF_MANY = 5, 0.07
 # A chart ignores the points of which it has less than this share.
 _LEAST_SHARE = 1e-4
 # New terms are chosen from a shortlist of this many, and that many more for each one wanted.
@@ -37,6 +39,7 @@ def polish(mixture: Mixture, cloud: Cloud, steps: int) -> Mixture:
     shares, log_density = mixture.shares(cloud.position)
     divergence, entropy = cloud.misfit(log_density)
     damping, slow = _FIRST_DAMPING, 0
+    slow_gain = _SLOW_GAIN_IF_MANY if len(mixture.charts) >= MANY_CHARTS else _SLOW_GAIN
     for _ in range(steps):
         if not EXACT < divergence < np.inf or slow == _SLOW_STEPS:
             break
@@ -62,7 +65,7 @@ def polish(mixture: Mixture, cloud: Cloud, steps: int) -> Mixture:
         else:
             break
         damping = max(damping / _DAMPING_DOWN, _LEAST_DAMPING)
-        slow = slow + 1 if gain < _SLOW_GAIN * divergence else 0
+        slow = slow + 1 if gain < slow_gain * divergence else 0
         mixture, shares, log_density = trial, trial_shares, trial_density
         divergence, entropy = trial_divergence, trial_entropy
     return mixture

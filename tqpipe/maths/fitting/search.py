@@ -12,7 +12,7 @@ from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.maths.fitting import starts
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.clusters import MOST_PIECES, cluster
-from tqpipe.maths.fitting.polish import grow, polish
+from tqpipe.maths.fitting.polish import MANY_CHARTS, grow, polish
 from tqpipe.problem.space import Space
 
 # Below this divergence, a richer chart would not change the error that matters.
@@ -39,8 +39,6 @@ _FAR_FROM_NORMAL = 0.02
 _HEATS, _OUT_OF_THE_RACE = (3, 6), 4.0
 # A single chart is enriched too if its divergence is within this factor of the winner's.
 _CLOSE_BEHIND = 1.5
-# From this many on, the time of a fit goes on the number of its charts.
-MANY_CHARTS = 5
 # Polishing steps after each enrichment, and at the end on all the points.
 _ENRICHED_STEPS, _LAST_STEPS = 6, 2
 # One enrichment adds at most this many terms, and a second bend is tried only above this divergence.
