@@ -60,6 +60,8 @@ _CALLS_A_COEFFICIENT, _KEPT_FROM_OVERTIME = 7, 0.2
 _LEARNING_SHARE, _MOST_LEARNING = 0.5, 50
 # A posterior as broad as its prior is hard to emulate, and fresh points do more for it.
 _BROAD_LEARNING_SHARE = 0.2
+# From this budget, in those units, charts fit it better, and serve until a short run could be reliable.
+_BROAD_TEMPERED_FROM = 100
 # Fewer fresh points give no error bar.
 FEWEST_FRESH_CALLS = 3
 # An emulator's error shows in a smaller pilot, whose points are worth the verdict's 50 with some to spare.
@@ -198,6 +200,12 @@ def sampler_calls(backend: str | None, asked: int | None, budget: int, ndim: int
 
 def calls_if_stepped(asked: int | None, calls: int) -> int:
     return calls if asked else int(_STEPPED_GROWTH * calls)
+
+
+def calls_if_broad(budget: int, ndim: int) -> int:
+    """Calls for tempering, should a short run's posterior prove broad; 0 if it is to be emulated anyway."""
+    tempers = _BROAD_TEMPERED_FROM <= budget / (ndim + 2) < _SEARCH_BUDGETS[2]
+    return sampler_share("tempered", budget, ndim) if tempers else 0
 
 
 def frame_calls(backend: str | None, sampler_calls: int, ndim: int) -> int:

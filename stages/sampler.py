@@ -14,6 +14,7 @@ from tqpipe.evaluation.points import Points
 from tqpipe.maths.stats.repeats import first_copies
 from tqpipe.problem.problem import Problem
 from tqpipe.samplers.base import Backend
+from tqpipe.samplers.climb import Climb, ClimbUnlessBroad
 from tqpipe.samplers.frame import find_frame
 from tqpipe.samplers.stepped import Stepped
 from tqpipe.settings import Settings
@@ -95,14 +96,17 @@ class Sampler(Stage):
         problem, evaluator, before = context.problem, context.evaluator, context.evaluator.n_calls
         if self.kind == "auto" and (hierarchy := latent.explore(context, self.calls)) is not None:
             return hierarchy
+        kind, backend = self.kind, self.backend
         if self._climbs(evaluator.remaining, problem.ndim) and can_climb(problem, evaluator.remaining):
-            return Sampler("climb", self.calls).run(dataset, context)
-        calls = plan.sampler_calls(self.kind, self.calls, evaluator.remaining, problem.ndim)
-        if self.kind != "given":
-            calls -= find_frame(evaluator, plan.frame_calls(self.kind, calls, problem.ndim), context.rng)
-        backend = self.backend
+            # With a gradient, even so short a run may finish its search.
+            free = self.calls is None and problem.gradient is None
+            tempering = plan.calls_if_broad(evaluator.remaining, problem.ndim) if free else 0
+            kind, backend = "climb", ClimbUnlessBroad(tempering) if tempering else Climb()
+        calls = plan.sampler_calls(kind, self.calls, evaluator.remaining, problem.ndim)
+        if kind != "given":
+            calls -= find_frame(evaluator, plan.frame_calls(kind, calls, problem.ndim), context.rng)
         # After a thin sampler the climbs must find the modes, and the probe's points make them miss more.
-        if self.kind == "auto" and not plan.is_thin(calls, problem.ndim):
+        if kind == "auto" and not plan.is_thin(calls, problem.ndim):
             spent, more = evaluator.n_calls, plan.calls_if_stepped(self.calls, calls)
             if stepped := Stepped.suiting(evaluator, more, context.rng):
                 backend, calls = stepped, more

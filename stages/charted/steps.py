@@ -81,6 +81,8 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         )
     astray = _ASTRAY_POSTERIOR_DRAWS if dataset.attrs.get("posterior") else _ASTRAY_OTHER_POINTS
     stepped = _stepped_summary(dataset)
+    # A short run that was tempered for being broad is flagged as unsearched, and needs its calls for charts.
+    unsearched = dataset.attrs.get("sampler", {}).get("broad") and "refinement" not in dataset.attrs
     context.progress("scouting and refitting")
     brief = Brief(
         allowed.calls,
@@ -90,7 +92,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         pilot=allowed.pilot,
         rounds=settings.rounds,
         batch=settings.batch,
-        scout=settings.scout,
+        scout=settings.scout and not unsearched,
         scan=not problem.signed,
         bend=_bends(tree, dataset),
         thin=is_thinly_sampled(dataset, problem),

@@ -151,8 +151,13 @@ def _heights(peak: Peak, position: Array, log_target: Array) -> Array:
     return log_target + log_stretch(peak.frame, peak.frame.forward(position.T)[0].T)
 
 
-def begin(surface: Surface, start: Array | None, rng: np.random.Generator) -> Survey:
-    """Draw from the prior, and climb from the best point. There is no mode if all values were zero."""
+def begin(
+    surface: Surface, start: Array | None, rng: np.random.Generator, unless_broad: bool = False
+) -> Survey:
+    """Draw from the prior, and climb from the best point. There is no mode if all values were zero.
+
+    With `unless_broad`, no climb is made on a broad posterior.
+    """
     prior, survey = surface.prior, Survey()
     size = max(2, min(int(_SCATTER_SHARE * surface.left), _SCATTER_AN_AXIS * (prior.ndim + 2)))
     if start is not None:
@@ -170,6 +175,8 @@ def begin(surface: Surface, start: Array | None, rng: np.random.Generator) -> Su
         survey.starts = np.column_stack([position[rows], values[rows]]).tolist()
         worth = effective_size(normalised(values - prior.log_reference(position)))
         survey.broad = bool(worth > _BROAD_POINTS + _BROAD_SHARE * len(values))
+        if survey.broad and unless_broad:
+            return survey
         if len(_SHRINKING) < surface.left < _usual_steps(prior.ndim) * _step_calls(surface):
             survey.starts[0] = _shrunk(surface, position[rows[0]], values[rows[0]])
         _climb_from_starts(survey, surface, 1, rng)
