@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import tqpipe as tq
+from recipes.benchmarks.suite import CASES
 from recipes.models import pima
 from tests.recipe.toy import same
 
@@ -226,3 +227,20 @@ def test_the_error_of_an_unfinished_climb_covers_what_it_had_yet_to_gain():
     results = [result for result in results if "before the climb reached the top" in result.warnings[0]]
     assert len(results) >= 4
     assert all(abs(result.log_z + 6 * np.log(10)) < 2 * result.log_z_err for result in results)
+
+
+def test_a_broad_posterior_gets_charts_until_a_short_run_could_be_reliable():
+    case = CASES["schools-non-centred"]
+    result = tq.evidence(case.problem(), 2000, seed=0)
+    assert result.dataset.attrs["method"] == "charted" and close(result, case.log_z, 0.08)
+    assert result.log_z_err < 0.03 and "too few calls to search" in result.warnings[0]
+    # Further calls make the search that was left out.
+    longer = result.extend(case.problem(), 12_000)
+    assert longer.reliable and longer.diagnostics["climbs"] > 0 and close(longer, case.log_z, 0.01)
+
+
+def test_a_narrow_posterior_stays_a_short_run_on_the_same_budget():
+    result = tq.evidence(model(), 600, seed=0)
+    assert (
+        result.dataset.attrs["method"] == "emulated" and result.dataset.attrs["sampler"]["backend"] == "climb"
+    )

@@ -243,3 +243,10 @@ def test_a_target_that_only_better_trees_can_meet_brings_more_refinement():
     result = tq.evidence(model.problem(), 400_000, seed=0, target_error=0.012)
     assert_right(result, model.log_z(), 0.05)
     assert result.log_z_err <= 0.012 and result.n_calls < 300_000
+
+
+@pytest.mark.slow
+def test_spare_change_points_are_counted_on_either_side_of_the_true_ones():
+    """With both spare ones on the same side, every level has another rank. That holds 22% of the mass."""
+    model = regression_families.many_changes(707).shuffled(707)
+    assert_right(tq.evidence(model.problem(), 100_000, seed=707), model.log_z(), 0.06)

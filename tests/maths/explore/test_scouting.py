@@ -111,3 +111,18 @@ def test_aimed_probes_leave_fewer_places_to_hide_and_a_few_do_no_harm(count, mos
 def test_copies_under_a_known_symmetry_are_missed_only_together(copies, orbit, basins):
     doubt = unseen_copies(np.full(copies, 1 / copies), 20, orbit)
     assert doubt == pytest.approx(basins * (1 - 1 / basins) ** 20)
+
+
+@pytest.mark.parametrize(("width", "along"), [(0.001, 1.0), (0.001, -1.5), (0.003, 2.0)])
+def test_a_climb_that_stalls_on_a_thin_curved_ridge_goes_on_to_its_top(width, along):
+    space, rng = Space(np.zeros(2, dtype=bool)), np.random.default_rng(0)
+    known = stats.multivariate_normal([0, -3], 0.01)
+
+    def log_target(z):
+        ridge = stats.norm.logpdf(z[:, 0], 0, 0.3) + stats.norm.logpdf(z[:, 1], z[:, 0] ** 2, width)
+        return np.logaddexp(ridge, known.logpdf(z))
+
+    scout = Scout(Mixture.of([normal(known.mean, known.cov)]), 0.0, Terrain(log_target, space), rng)
+    start = np.array([[along, along**2 + width]])
+    scout.follow(start[0], log_target(start)[0], 2000)
+    assert len(scout.finds) == 1 and abs(scout.finds[0].point[0]) < 3 * 0.3

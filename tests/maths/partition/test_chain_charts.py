@@ -6,8 +6,10 @@ from scipy import stats
 
 from tqpipe.maths.charts.chain import ChainChart
 from tqpipe.maths.charts.group import Group
+from tqpipe.maths.partition.adaptive import Sample
 from tqpipe.maths.partition.chaining import grow_chain
 from tqpipe.maths.partition.growth import grow_tree
+from tqpipe.maths.partition.nursery import Nursery
 from tqpipe.maths.stats.sobol import sobol_points
 
 TAMED, FOLLOWED = (0.05, 2.5, 5.0), (0.3, 5.0, 100.0)
@@ -92,3 +94,36 @@ def test_a_chain_survives_storage():
     z = pairs(500, 2, np.random.default_rng(7))
     chain = grown(z, [2, 0, 3, 1])
     np.testing.assert_array_equal(ChainChart.from_json(chain.to_json()).log_density(z), chain.log_density(z))
+
+
+def exchanges(*orders):
+    ndim = len(orders[0])
+    return Group.generated(ndim, [(np.array(order), np.ones(ndim)) for order in orders], 120)
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_labels_with_one_axis_fold_into_sorted_order_however_their_spreads_differ(seed):
+    rng, group = np.random.default_rng(seed), exchanges([1, 0, 2, 3], [0, 2, 1, 3])
+    z = rng.normal([-1, 0, 1, 0], [0.01, 2, 0.01, 1], (300, 4))
+    start = np.array([-1.0, 0.0, 1.0, 0.0])
+    folded = group.folded(group.moved(z, rng.integers(6, size=300)), np.ones(300), start)
+    np.testing.assert_array_equal(folded, np.c_[np.sort(z[:, :3]), z[:, 3]])
+
+
+def test_labels_with_several_axes_are_not_sorted():
+    assert not len(exchanges([1, 0, 3, 2]).sortable) and not len(Group.generated(3).sortable)
+
+
+@pytest.mark.parametrize(("count", "leads"), [(1, False), (6, True)])
+def test_chains_take_the_lead_among_many_switches_but_not_for_one(count, leads):
+    rng, ndim = np.random.default_rng(0), 2 * count
+    switches = dict.fromkeys(range(count), np.array([0.4]))
+    sample, z = Sample.empty(np.zeros(ndim, bool), Group.generated(ndim), switches), pairs(800, count, rng)
+    sample.hint(z, log_pairs(z), -20.0)
+    nursery = Nursery(sample, None, rng)
+    for done in range(2):
+        nursery.for_round(done)
+    nursery.judge(pairs(500, count, rng), np.zeros(500))
+    kinds = [isinstance(own, ChainChart) for own in nursery.for_estimate()[0]]
+    assert kinds == [False, leads, leads, True, True]
