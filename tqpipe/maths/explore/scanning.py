@@ -35,6 +35,8 @@ _COUNT_NOISE = 1.5
 _JOINT, _CLEAR = 0.3, 1.5
 # Axes with so few cells each are not: the sampler meets their pairs, and many together make a huge scan.
 _FEW_CELLS = 2 * _BANDS
+# Others that seem separate are crossed, if there are this many calls a cell. A peak's basin spans several.
+_LEAST_CROSSED = 0.3
 # A signal stands this many swings above the highest peak that noise would make.
 _TOWERING = 4.0
 # A line keeps the other axes still, so that its values can be compared. A sweep has so many lines,
@@ -198,6 +200,19 @@ def _joint(
     both = _along(terrain, base, list(pair), np.column_stack([u, rng.permutation(u)]))
     alone = _along(terrain, base, [], np.empty((1, 0)))[0] - np.median(second)
     return bool(np.median(first - both) < _JOINT * alone and alone > _CLEAR * np.std(second))
+
+
+def crossed(scans: list[Scan], calls: int) -> list[Scan]:
+    """Scans of two axes at once, for the pairs of separate scans that these calls could roughly cover.
+
+    A line keeps the other rough axis still, so it passes by a rival peak that needs both to move.
+    """
+    pairs = [
+        Scan(first.axes + second.axes, np.r_[first.cells, second.cells], bases=first.bases[:1])
+        for first, second in combinations(scans, 2)
+        if max(first.n_cells, second.n_cells) > _FEW_CELLS
+    ]
+    return [pair for pair in pairs if _LEAST_CROSSED * pair.n_cells < calls / len(pairs)]
 
 
 def towers(terrain: Terrain, scan: Scan, top: Peak, rng: np.random.Generator) -> bool:

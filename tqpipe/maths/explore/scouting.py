@@ -17,7 +17,7 @@ from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
 from tqpipe.maths.explore.levels import search_levels
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
-from tqpipe.maths.explore.scanning import Scan, rough_scans, sweep, towers, widths_at
+from tqpipe.maths.explore.scanning import Scan, crossed, rough_scans, sweep, towers, widths_at
 from tqpipe.maths.explore.skirts import Skirts, aimed_probes, hidden_twins
 from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.explore.symmetries import find_symmetries
@@ -188,6 +188,19 @@ class Scout:
             if self._on_new_ground(known, top):
                 widths, scan.recaptures, scan.bases[0] = None, 0, self._top.point
                 self._restart_scans(scan)
+
+    def cross_scans(self, calls: int) -> None:
+        """Scan pairs of rough axes together, to about a point a cell. This counts for no coverage."""
+        limit, pairs = self.terrain.spent + calls, crossed(self.scans, calls)
+        widths = widths_at(self.terrain, self._top, limit) if pairs else np.empty(0)
+        known, top = self.log_mass, self._top.height
+        while pending := [pair for pair in pairs if pair.points < pair.n_cells]:
+            if limit - self.terrain.spent < _SWEEP_CALLS + _SWEEP_CALLS_AN_AXIS * self.space.ndim:
+                break
+            for peak in sweep(self.terrain, min(pending, key=lambda pair: pair.points), widths, limit, self.rng):
+                self._adopt(peak, limit, scanned=True)
+        if self._on_new_ground(known, top):
+            self._restart_scans(None)
 
     def explore(
         self,
