@@ -5,7 +5,7 @@ cells along it is the integral of the likelihood's typical slope over its typica
 follow that density, so a period is searched evenly in frequency, whatever its prior.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import combinations
 
@@ -287,8 +287,18 @@ def widths_at(terrain: Terrain, peak: Peak, limit: int, guess: Array | float = F
     return np.diag(next(iter(terrain.run([measure_widths(start)], limit)), start).axes)
 
 
-def sweep(terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.random.Generator) -> list[Peak]:
-    """Scan some more lines, and climb from the points that stand out. Returns the tops, the highest first."""
+def sweep(
+    terrain: Terrain,
+    scan: Scan,
+    widths: Array,
+    limit: int,
+    rng: np.random.Generator,
+    familiar: Callable[[Array, float], bool] = lambda *_: False,
+) -> list[Peak]:
+    """Scan some more lines, and climb from the points that stand out. Returns the tops, the highest first.
+
+    A climb that reaches `familiar` ground leaves its place to another.
+    """
     lacking = max(AMPLE_COVERAGE * scan.n_cells, scan.fewest) - scan.points
     lines = min(
         max(int(np.ceil(min(lacking / _LINE_POINTS, _LINES))), _FEWEST_LINES),
@@ -313,9 +323,7 @@ def sweep(terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.rando
                 scan, sorted(field + scan.runners_up.get(heat, []), key=lambda peak: -peak.height)
             )
             scan.runners_up[heat] = field[count : 2 * count]
-        climbs = [
-            climb(own.point, own.height, lambda *_: False, steps, axes=own.axes) for own in field[:count]
-        ]
+        climbs = [climb(own.point, own.height, familiar, steps, axes=own.axes) for own in field[:count]]
         field = sorted(filter(None, terrain.run(climbs, limit)), key=lambda peak: -peak.height)
         if heat == 1:
             tops = [peak.point for peak in _distinct(scan, field)]

@@ -197,7 +197,8 @@ class Scout:
         while pending := [pair for pair in pairs if pair.points < pair.n_cells]:
             if limit - self.terrain.spent < _SWEEP_CALLS + _SWEEP_CALLS_AN_AXIS * self.space.ndim:
                 break
-            for peak in sweep(self.terrain, min(pending, key=lambda pair: pair.points), widths, limit, self.rng):
+            pair = min(pending, key=lambda pair: pair.points)
+            for peak in sweep(self.terrain, pair, widths, limit, self.rng, self._familiar):
                 self._adopt(peak, limit, scanned=True)
         if self._on_new_ground(known, top):
             self._restart_scans(None)
