@@ -107,13 +107,16 @@ class ChartRounds:
         self.misfit = self.foreseen = self._misfit()
         return position, values
 
-    def refit(self, afresh: bool = False) -> None:
-        """`afresh` first clusters the points anew, since charts that began badly stay so."""
+    def refit(self, afresh: bool = False, eager: bool = False) -> None:
+        """`afresh` first clusters the points anew, since charts that began badly stay so.
+
+        An `eager` refit searches among the kinds of chart, however lately that was done.
+        """
         scout = self.scout
         slow = len(scout.fitted.charts) >= MANY_CHARTS and self._afterwards > 0
         error = np.sqrt(2 * self.foreseen / self._afterwards) if slow else np.inf
         effort: Effort = "polish" if error > _NO_POLISH_BELOW else "weigh"
-        due = self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
+        due = eager or self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
         due &= error > _NO_SEARCH_BELOW
         if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
             effort, self._searched_at = "search" if self.bend else "affine", self.done

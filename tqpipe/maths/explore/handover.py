@@ -14,6 +14,9 @@ MOST_ROUNDS = 20
 # steps, a POOR first round decides, and with copies a hopeless one. Elsewhere charts promise more digits, so
 # they get several rounds, and more for as long as the misfit falls by this factor.
 _FOR_TREES, _HOPELESS, _PATIENT_ROUNDS, _STALLED = 0.08, 1.5, 5, 0.75
+# From this many axes, trees do poorly on one smooth ridge, and charts need more points to find its shape.
+# They then get that many rounds, which may use the overtime and come before any further search.
+_MANY_AXES, _ROUNDS_IN_MANY_AXES = 9, 12
 # Before trees take over, so few charts are refitted; and they stay if their misfit is then below this.
 _QUICKLY_REFITTED, _MATCHED = 12, 0.02
 # A refit that cuts the last one's misfit to this share has found the shape, and earns another round.
@@ -37,7 +40,14 @@ class Trial:
         self.rounds, self.size, self.halfway = rounds, size, halfway
         self.rugged = bool(scout.scans or scout.stepped)
         self.copied = any(map(scout.moves_mass, scout.symmetries)) and scout.space.ndim > _CHEAP_AXES
+        self._patient = scout.space.ndim >= _MANY_AXES and not (self.rugged or self.copied)
         self.foreseen, self.refitted = list[float](), list[float]()
+
+    @property
+    def learning(self) -> bool:
+        """Whether the charts are poor so far, but likelier than trees to come right."""
+        rounds = self.rounds
+        return self._patient and 0 < rounds.done < _ROUNDS_IN_MANY_AXES and rounds.foreseen > _FOR_TREES
 
     def refit(self, brief: Brief, copies_left: bool) -> bool:
         """Refit the charts to the round just drawn; or return False, if trees are called for."""
@@ -47,7 +57,8 @@ class Trial:
         only_copies = copies_left and rounds.foreseen < _FOR_TREES
         if failing and (only_copies or scout.stepped or len(scout.fitted.charts) > _QUICKLY_REFITTED):
             return False
-        rounds.refit(afresh=failing and min(self.refitted[-1:], default=rounds.foreseen) > _FOR_TREES)
+        afresh = failing and min(self.refitted[-1:], default=rounds.foreseen) > _FOR_TREES
+        rounds.refit(afresh, eager=self.learning)
         self.refitted.append(rounds.misfit)
         # Charts that match every point so far lack only reach, which further rounds give them.
         return not (failing and min(self.refitted[-2:]) > _MATCHED)
@@ -55,6 +66,8 @@ class Trial:
     def _failing(self, brief: Brief, copies_left: bool) -> bool:
         done, misfit = self.rounds.done, self.rounds.foreseen
         if len(self.refitted) > 1 and self.refitted[-1] < _BREAKTHROUGH * self.refitted[-2]:
+            return False
+        if done > 1 and self.learning:
             return False
         if copies_left and done > 2:
             return True

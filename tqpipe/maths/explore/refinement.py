@@ -7,7 +7,7 @@ import numpy as np
 from tqpipe.arrays import Array
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.brief import Brief
-from tqpipe.maths.explore.chart_rounds import ChartRounds
+from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
 from tqpipe.maths.explore.handover import MOST_ROUNDS, TREE_CALLS_AN_AXIS, Trial, hand_over, trees_overdue
 from tqpipe.maths.explore.outcome import Refined, summed_up
 from tqpipe.maths.explore.scouting import Scout
@@ -81,12 +81,15 @@ def _fit_charts(rounds: ChartRounds, size: int, brief: Brief) -> bool:
     trial = Trial(rounds, size, halfway=(terrain.spent + brief.calls) / 2)
     searched = found = copies_left = False
     while rounds.done < (brief.rounds or MOST_ROUNDS) and (brief.rounds or rounds.calm < 2):
-        overtime = brief.overtime if rounds.rising or found or (scout.scans and not rounds.done) else 0
+        pressing = rounds.rising or found or trial.learning or (scout.scans and not rounds.done)
+        overtime = brief.overtime if pressing else 0
         if not 0 < size <= brief.calls + overtime - terrain.spent:
             break
         position, values = rounds.draw(size)
         if not trial.refit(brief, copies_left):
             return False
+        if trial.learning and rounds.misfit > POOR:
+            continue  # All looks unexplained to such charts, their own mirror images too.
         charts = len(scout.fitted.charts)
         if brief.scout and not searched and ready_to_search(rounds, terrain.spent > trial.halfway, brief):
             spare = brief.calls - terrain.spent - size * (brief.rounds - 2 if brief.rounds else 0)
