@@ -1,61 +1,72 @@
 """Families of rugged models that had no part in developing the method."""
 
+from itertools import combinations_with_replacement
+
 import numpy as np
 from scipy import special, stats
 
-from recipes.benchmarks.rugged.exact import Model, log_product_rule, separable
+from recipes.benchmarks.rugged.exact import Model, log_marginal, log_normal, log_prior_integral, separable
 from tqpipe.arrays import Array
 
 
-def grid_cell(seed: int, places: int = 60, noise: float = 1.0) -> Model:
-    """Neuroscience: a hexagonal firing pattern of unknown spacing, whose direction repeats every 60°."""
-    rng = np.random.default_rng([44, seed])
-    east, north = rng.uniform(-0.5, 0.5, (2, places))
+def bleaching(seed: int, frames: int = 30, noise: float = 0.5) -> Model:
+    """Microscopy: four unlabelled dyes of one brightness go dark, some perhaps after the last frame."""
+    rng, t, life = np.random.default_rng([47, seed]), np.arange(frames), stats.expon(0, frames / 2)
 
-    def basis(x: Array) -> Array:
-        """`x` holds the spacing of the three plane waves, and the direction of the first."""
-        angle = x[:, 1:, None] + np.arange(3)[:, None] * np.pi / 3
-        phase = 2 * np.pi * (east * np.cos(angle) + north * np.sin(angle)) / x[:, :1, None]
-        return np.concatenate([np.cos(phase), np.sin(phase)], axis=1)
+    def basis(ends: Array) -> Array:
+        lit = np.sum(ends[:, :, None] > t, axis=1)
+        return np.stack([lit, np.ones(lit.shape)], axis=1)
 
-    shift = rng.uniform(0, 2 * np.pi, 3)
-    y = np.r_[np.cos(shift), np.sin(shift)] @ basis(rng.uniform([0.25, 0], [0.6, np.pi])[None])[0]
-    y += noise * rng.standard_normal(places)
-    return separable(y, basis, [stats.loguniform(0.15, 1), stats.uniform(0, np.pi)], noise, 1.0, 200)
+    y = np.array([1.0, 0.3]) @ basis(life.rvs((1, 4), random_state=rng))[0] + noise * rng.standard_normal(
+        frames
+    )
 
-
-def site_counts(seed: int, sites: int = 6, visits: int = 4) -> Model:
-    """Wildlife surveys: a whole number of birds at each of six sites, all seen with one unknown chance."""
-    rng, birds, chance = np.random.default_rng([45, seed]), stats.nbinom(3, 0.15), stats.beta(2, 2)
-    seen = rng.binomial(birds.rvs(sites, random_state=rng), rng.uniform(0.3, 0.7), (visits, sites))
-
-    def by_site(present: Array, p: Array) -> Array:
-        return np.asarray(stats.binom.logpmf(seen, present[..., None, :], p[..., None]).sum(axis=-2))
-
-    def summed_out(p: Array) -> Array:
-        present = np.arange(birds.isf(1e-12))[:, None]
-        logs = by_site(present, p[:, None]) + birds.logpmf(present)
-        return np.asarray(special.logsumexp(logs, axis=1).sum(axis=1))
+    def log_z() -> float:
+        """Sum over the last frame in which each dye is lit."""
+        last = np.array(list(combinations_with_replacement(range(frames), 4)))
+        ties = special.gammaln(1 + np.sum(last[:, :, None] == t, axis=1)).sum(axis=1)
+        log_prior = np.log(-np.diff(life.sf(t), append=0))[last].sum(axis=1) + special.gammaln(5) - ties
+        return float(special.logsumexp(log_prior + log_marginal(basis(last + 0.5), y, noise, 1.0)))
 
     return Model(
-        [*[birds] * sites, chance],
-        lambda x: by_site(x[:, :-1], x[:, -1:]).sum(axis=1),
-        lambda: log_product_rule(summed_out, [chance], [400]),
+        [life] * 4 + [stats.norm()] * 2,
+        lambda x: log_normal(y - np.einsum("mk,mkn->mn", x[:, 4:], basis(x[:, :4])), noise),
+        log_z,
     )
 
 
-def late_dose(seed: int, noise: float = 0.04) -> Model:
-    """Pharmacokinetics: a dose absorbed after a lag, whose two rates can nearly trade places."""
-    rng, t = np.random.default_rng([46, seed]), np.geomspace(0.25, 24, 12)
+def two_delays(seed: int, n: int = 25, noise: float = 0.4) -> Model:
+    """Hydrology: a spring answers the rain through two unlabelled conduits, each with its own delay."""
+    rng, t = np.random.default_rng([48, seed]), np.linspace(0, 12, n)
+    rates, phases = rng.uniform(1, 5, 5), rng.uniform(0, 2 * np.pi, 5)
 
-    def basis(x: Array) -> Array:
-        """`x` holds the rates of absorption and elimination, and the lag."""
-        since = np.maximum(t - x[:, 2:], 0)
-        slower, gap = x[:, :2].min(axis=1, keepdims=True), np.ptp(x[:, :2], axis=1, keepdims=True)
-        return np.asarray(x[:, :1] * since * np.exp(-slower * since) * special.exprel(-gap * since))[:, None]
+    def basis(delays: Array) -> Array:
+        return np.asarray(np.cos((t - delays[:, :, None])[..., None] * rates + phases).sum(axis=-1) / 2)
 
-    y = basis(rng.uniform([0.5, 0.1, 0.3], [1.5, 0.3, 1.5])[None])[0, 0] + noise * rng.standard_normal(len(t))
-    return separable(y, basis, [stats.loguniform(0.02, 10)] * 2 + [stats.uniform(0, 3)], noise, 3.0, 90)
+    y = np.array([1.0, 0.4]) @ basis(rng.uniform(0, 15, (1, 2)))[0] + noise * rng.standard_normal(n)
+    return separable(y, basis, [stats.uniform(0, 15)] * 2, noise, 1.0, 400)
 
 
-FAMILIES = (grid_cell, site_counts, late_dose)
+def drag_law(seed: int, runs: int = 9, noise: float = 0.2) -> Model:
+    """Fluid dynamics: drag goes as the square of nine roughly known speeds, whose signs it cannot tell."""
+    rng, speed, drag, blur = np.random.default_rng([49, seed]), stats.norm(), stats.lognorm(0.7), 0.5
+    true = rng.standard_normal(runs)
+    seen, force = true + blur * rng.standard_normal(runs), true**2 + noise * rng.standard_normal(runs)
+
+    def by_run(speeds: Array, factor: Array) -> Array:
+        misses = ((seen - speeds) / blur) ** 2 + ((force - factor * speeds**2) / noise) ** 2
+        return np.asarray(-0.5 * misses - np.log(2 * np.pi * blur * noise))
+
+    def summed_out(factor: Array) -> Array:
+        grid, step = np.linspace(-7, 7, 2001, retstep=True)
+        logs = by_run(grid[:, None], factor[:, None]) + speed.logpdf(grid)[:, None]
+        return np.asarray(special.logsumexp(logs, axis=1, b=step).sum(axis=1))
+
+    return Model(
+        [*[speed] * runs, drag],
+        lambda x: by_run(x[:, :-1], x[:, -1:]).sum(axis=1),
+        lambda: log_prior_integral(summed_out, [drag], 100),
+    )
+
+
+FAMILIES = (bleaching, two_delays, drag_law)

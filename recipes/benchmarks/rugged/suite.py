@@ -14,6 +14,7 @@ from recipes.benchmarks.rugged import (
     held_out,
     laboratory_families,
     last_families,
+    life_families,
     material_families,
     more_families,
     paired_families,
@@ -33,6 +34,7 @@ _MODULES = (
     paired_families,
     material_families,
     field_families,
+    life_families,
 )
 DEVELOPED_ON = {own.__name__: own for module in _MODULES for own in module.FAMILIES}
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}

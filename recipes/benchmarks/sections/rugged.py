@@ -32,7 +32,7 @@ BUDGETS = (3_000, 12_500, DEFAULT, AMPLE)
 PEERS = ("dynesty-capped", "nautilus-capped")
 NO_TREE = "tqpipe-charts-only"
 # The method was tuned on seeds below this.
-FIRST_SEED = 700
+FIRST_SEED = 800
 # The peers are slow, and ran on this one seed.
 PEER_SEED = 100
 # Where dynesty took less than this, the ratio of times is close, so it is timed on so many more seeds.
@@ -96,9 +96,8 @@ def page(rows: Rows) -> Page:
         "Rugged posteriors",
         [
             "`tq.evidence(problem, budget)`, with no hints. Each seed is a fresh data set with its exact log "
-            "Z and its parameters shuffled. The method was tuned on other seeds, though one of its rules "
-            "was prompted by a run of two_lines in this table. The families marked * had no part in its "
-            "development, and these are their first results.",
+            "Z and its parameters shuffled. The method was tuned on other seeds. The families marked * had "
+            "no part in its development, and these are their first results.",
             table(["Family", "What it is"], [[name, MODELS[name].__doc__] for name in FAMILIES]),
             "## Accuracy",
             "Each cell is the runs that were reliable and within 0.05; then the RMS error of all runs.",
