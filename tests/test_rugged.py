@@ -179,8 +179,8 @@ def test_rival_solutions_of_a_sum_are_all_counted():
 
 
 def test_poorly_fitted_pieces_of_a_ridge_are_not_trusted():
-    """This run is 0.42 too low, with a stated error of 0.05."""
-    result = tq.evidence(laboratory_families.two_sites(600).shuffled(600).problem(), 12_500, seed=600)
+    """This run is 0.23 too low, with a stated error of 0.1."""
+    result = tq.evidence(laboratory_families.two_sites(608).shuffled(608).problem(), 12_500, seed=608)
     assert "still poor" in " ".join(result.warnings)
 
 

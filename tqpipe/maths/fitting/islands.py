@@ -9,6 +9,7 @@ from scipy.special import chdtri
 from tqpipe.arrays import Array, log_sum, normalised
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.fitting.cloud import Cloud
+from tqpipe.maths.fitting.polish import MANY_CHARTS
 from tqpipe.maths.fitting.search import FAILED_FIT, best_charts, fewest_points, pieces_of, refreshed
 from tqpipe.problem.space import Space
 
@@ -17,11 +18,12 @@ Effort = Literal["weigh", "polish", "affine", "draft", "search"]
 # Weights are truncated until the points are worth this many for each axis and this many more, but at most
 # this share of their number. Fewer would give a chart that fits a handful of points.
 _WORTH_AN_AXIS, _SPARE_WORTH, _MOST_WORTH_SHARE = 4, 20, 1 / 3
-# A fit takes this many points an axis, within these limits, since its time grows with them and its error
-# hardly falls.
-_FIT_POINTS_AN_AXIS, _FIT_POINTS = 500, (2000, 3000)
-# Many axes need more: this many for each to cluster, and that many times their square to fit.
-_CLUSTERED_AN_AXIS, _FITTED_A_SQUARE = 30, 2
+# A fit takes this many points, since its time grows with them and its error hardly falls. Many axes need
+# more: this many for each to cluster, and that many times their square to fit.
+_FIT_POINTS, _CLUSTERED_AN_AXIS, _FITTED_A_SQUARE = 3000, 30, 2
+# Every chart of an island costs time at every point. So many charts in few dimensions take just this many
+# an axis, and this many at least.
+_POINTS_AN_AXIS_IF_MANY, _FEWEST_IF_MANY = 500, 2000
 # With a chart already near its optimum, this many steps keep up with new points.
 _POLISH_STEPS = 4
 # An island counts as a mode from this share of the mass.
@@ -47,7 +49,7 @@ def fit_mixture(
 def first_pieces(cloud: Cloud, space: Space, rng: np.random.Generator) -> Mixture:
     """Affine charts on clusters of the points, for `refit` to start from."""
     cloud = cloud.flattened(_WORTH_AN_AXIS * space.ndim + _SPARE_WORTH)
-    few = cloud.thinned(max(_fit_points(space), _CLUSTERED_AN_AXIS * space.ndim), cloud.weight, rng)
+    few = cloud.thinned(max(_FIT_POINTS, _CLUSTERED_AN_AXIS * space.ndim), cloud.weight, rng)
     return pieces_of(few, space, rng)
 
 
@@ -80,10 +82,6 @@ def island_shares(mixture: Mixture, cloud: Cloud) -> Array:
     return np.bincount(island_of, np.exp(mixture.log_weights))
 
 
-def _fit_points(space: Space) -> int:
-    return int(np.clip(_FIT_POINTS_AN_AXIS * space.ndim, *_FIT_POINTS))
-
-
 def _refit_island(
     part: Mixture, cloud: Cloud, log_density: Array, space: Space, rng: np.random.Generator, effort: Effort
 ) -> Mixture:
@@ -91,8 +89,11 @@ def _refit_island(
     importance = cloud.weight
     if np.any(log_density > -np.inf):
         importance = importance + normalised(log_density - cloud.log_source)
+    size = max(_FIT_POINTS, _FITTED_A_SQUARE * space.ndim**2)
+    if len(part.charts) >= MANY_CHARTS:
+        size = min(size, max(_POINTS_AN_AXIS_IF_MANY * space.ndim, _FEWEST_IF_MANY))
     # Square roots favour the tails, which decide the variance of the integral.
-    cloud = cloud.thinned(max(_fit_points(space), _FITTED_A_SQUARE * space.ndim**2), np.sqrt(importance), rng)
+    cloud = cloud.thinned(size, np.sqrt(importance), rng)
     try:
         if effort == "polish":
             return refreshed(part, cloud, _POLISH_STEPS)
