@@ -38,7 +38,7 @@ class ClimbUnlessBroad:
         draws = _climbed(evaluator, calls, rng, unless_broad=True)
         if not (draws.survey and draws.survey["search"]["broad"]):
             return replace(draws, summary={"backend": "climb"})
-        draws = Tempered().sample(evaluator, self.calls, rng)
+        draws = Tempered(particles=None).sample(evaluator, self.calls, rng)
         return replace(draws, summary={**draws.summary, "backend": "tempered", "broad": True})
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from tqpipe.evaluation.evaluator import Evaluator
 from tqpipe.maths.charts.group import Group
+from tqpipe.maths.explore.atlas import MOST_COPIES
 from tqpipe.maths.explore.handover import MOST_TREE_AXES
-from tqpipe.maths.explore.scouting import MOST_COPIES
 from tqpipe.maths.explore.switches import find_switches, stepped_axes
 from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain

@@ -40,7 +40,7 @@ class Sampler(Stage):
         "tempered", "climb", "emcee", "dynesty", "uniform", "given", or an object with a `sample` method.
         "auto", the default, uses the method for hierarchical models where that suits. Otherwise it climbs
         when the budget is under 400 × (d + 2) calls, and tempers when it is more: with chains of trees, if
-        several parameters act in steps.
+        several parameters act in steps. A posterior nearly as broad as its prior may be tempered sooner.
     calls
         A cap on the stage's likelihood calls; by default a share of the budget.
     **options

@@ -3,9 +3,10 @@
 import numpy as np
 
 from tqpipe.maths.charts.group import Group
+from tqpipe.maths.explore.atlas import MOST_COPIES
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
-from tqpipe.maths.explore.scouting import MOST_COPIES, Scout
+from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.partition.rounds import LARGEST_ROUND, ROUNDS, Grown, grow_trees
 
 # Neither charts nor trees gain from more rounds than this.

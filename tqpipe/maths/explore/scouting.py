@@ -1,19 +1,14 @@
 """Looking for mass that the charts do not cover, by climbing from the points they explain worst."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-
 import numpy as np
-from scipy.special import chdtri
 
 from tqpipe.arrays import Array
-from tqpipe.maths.charts.chart import Chart, Shared
-from tqpipe.maths.charts.group import Group, Symmetry
+from tqpipe.maths.charts.chart import Chart
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import draw
-from tqpipe.maths.explore.ascent import LONGEST_STEP, Asks, Peak, climb, measure_shape, measure_widths
+from tqpipe.maths.explore.ascent import LONGEST_STEP, Asks, Peak, climb
+from tqpipe.maths.explore.atlas import CLIMB_STEPS, Atlas, Find
 from tqpipe.maths.explore.combinations import Switches, Tally
-from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
 from tqpipe.maths.explore.levels import search_levels
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
@@ -25,10 +20,6 @@ from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.cloud import Cloud, moments, whitener
 from tqpipe.maths.stats.sobol import sobol_points
 
-# Peaks this far below the known mass, in log, cannot matter; and these are noticeable.
-_LOG_NEGLIGIBLE, _LOG_NOTICEABLE = -14.0, -7.0
-# A scan meets peaks without end. Past this many charts, only the heavier ones get their own.
-_CROWDED, _LOG_NEGLIGIBLE_IF_CROWDED = 16, -5.0
 # The search ends after this many climbs in a row find nothing new.
 _PATIENCE = 80
 # After a find, the search goes on until it is this many times as long. A find in its last part is recent.
@@ -36,9 +27,10 @@ _PERSISTENCE, _RECENT = 1.7, 0.15
 # Probes are the prior's draws, and the charts' own: shrunk to show spikes, or spread to show neighbours.
 _COLD_SHARE, _COLD_SCALES = 0.3, (0.08, 0.6)
 _HOT_SHARE, _HOT_SCALES = 0.2, (3.0, 60.0)
-# Modes with this log share have their neighbourhoods visited. A probe there earns a climb if it is foreign,
-# and lies less than this far below the top, and so much more an axis.
-_LOG_WORTH_A_VISIT, _DEPTH, _DEPTH_AN_AXIS = -4.0, 25.0, 2.0
+# Modes with this log share have their neighbourhoods visited.
+_LOG_WORTH_A_VISIT = -4.0
+# On a curved ridge many steps gain little, so the climb to the summit bears this many in a row.
+_SUMMIT_PATIENCE = 10
 # A mode whose basin fewer probes than this fell in was found by luck. So many probes are enough to tell.
 _LUCKY_PROBES, _PROBES_JUDGED = 8, 60_000
 # A peak that raises the log mass by this much changes the ground that other scans were made on.
@@ -49,15 +41,6 @@ _FAR_BELOW = 1e3
 _WITNESSES, _PRIOR_WITNESSES = 3, 16
 # The search for symmetries gets a third of a survey's calls, or this many if there are.
 _SYMMETRY_CALLS = 400
-# A group of symmetries is listed in full, so it has six labels at most.
-MOST_COPIES = 720
-# A point is typical of a chart unless so small a share of the chart's draws lie farther out.
-_ATYPICAL = 1e-3
-# The most steps of a climb, as a number and so many more an axis: the nearer it starts, the fewer it needs.
-_STEPS = {"summit": (60, 10), "lead": (30, 5), "neighbour": (10, 2), "image": (30, 0)}
-# On a curved ridge many steps gain little, so the climb to the summit bears this many in a row.
-# One that goes on from a light peak bears fewer, and shows that the first had stalled if it gains this much.
-_SUMMIT_PATIENCE, _RIDGE_PATIENCE, _STALLED = 10, 6, 1.0
 # The usual calls of a climb, in units of d + 3: the first guess for a lead, and the plan for a neighbour.
 _LEAD_COST, _NEIGHBOUR_COST = 12.0, 20
 # With this many arrivals, a basin of a third is missed once in eleven. On plateaus few climbs ever arrive.
@@ -72,41 +55,21 @@ _NEW_PROBES_AN_AXIS, _ONE_IN_FOR_PROBES, _ONE_IN_FOR_IMAGES = 40, 8, 20
 _RIDGE_DRAWS = (256, 8)
 
 
-@dataclass
-class Find:
-    """A peak that a climb found. It is `foreseen` if a known mode pointed to it, and `late` near the end.
-
-    `probes` counts those that had been made by then.
-    """
-
-    point: Array
-    foreseen: bool
-    probes: int
-    late: bool = False
-
-
-class Scout:
-    """Holds the surrogate and its log mass, and adds a chart for each new peak."""
+class Scout(Atlas):
+    """The searches that bring an atlas its peaks."""
 
     def __init__(self, fitted: Mixture, log_mass: float, terrain: Terrain, rng: np.random.Generator) -> None:
-        self.fitted, self.log_mass = fitted, log_mass
-        self.terrain, self.space, self.rng = terrain, terrain.space, rng
+        super().__init__(fitted, log_mass, terrain)
+        self.rng = rng
         # `arrivals` counts those of the finished `prior_climbs` that reached a mode that matters.
         self.climbs = self.prior_climbs = self.arrivals = 0
-        self.finds: list[Find] = []
-        self.symmetries: list[Symmetry] = []
-        self.scans: list[Scan] = []
         self.stepped: list[int] = []
         self.switches: dict[int, Array] = {}
         self._bisected: set[int] = set()
         self.levels_searched = True
-        self._top = Peak(np.zeros(self.space.ndim), -np.inf, np.eye(self.space.ndim))
-        self._probes, self._blind = np.empty((0, self.space.ndim)), np.empty(0, dtype=bool)
+        self._blind = np.empty(0, dtype=bool)
         self._skirts = Skirts()
         self._leads = Leads(self.surprise, self._surprise_afar, self.space.ndim, rng)
-        self._cleared: set[bytes] = set()
-        self._typical = chdtri(self.space.ndim, _ATYPICAL)
-        self._extents = Extents(self.space, self._typical)
 
     def summit(self, position: Array, log_target: Array, calls: int) -> None:
         """Climb from the best point to the very top, since a sampler can stall far down a curved ridge."""
@@ -114,7 +77,7 @@ class Scout:
         z, heights = self.terrain.lifted(position, log_target)
         best = int(np.argmax(heights))
         self._top = Peak(z[best], float(heights[best]), np.eye(ndim))
-        steps, peak, axes = min(calls // (2 * ndim + 8), self._count(_STEPS["summit"])), self._top, None
+        steps, peak, axes = min(calls // (2 * ndim + 8), self._count(CLIMB_STEPS["summit"])), self._top, None
         while steps > ndim:
             start = peak
             ascent = climb(peak.point, peak.height, lambda *_: False, steps, _SUMMIT_PATIENCE, axes)
@@ -303,7 +266,7 @@ class Scout:
             axes = np.linalg.inv(whitener(moments(self.space.to_normal(drawn).T, np.ones(len(drawn)))[1]))
             rows = rows[: max((limit - terrain.spent) // (_NEIGHBOUR_COST * (ndim + 3)), 1)]
             climbs = [
-                climb(z[row], heights[row], self._familiar, self._count(_STEPS["neighbour"]), axes=axes)
+                climb(z[row], heights[row], self._familiar, self._count(CLIMB_STEPS["neighbour"]), axes=axes)
                 for row in rows
             ]
             for peak in sorted(filter(None, terrain.run(climbs, limit)), key=lambda peak: -peak.height):
@@ -358,45 +321,6 @@ class Scout:
         """How many draws from the prior are known to lie in the basin of a mode that matters."""
         return self.arrivals + self._leads.foretold()
 
-    def orbit(self) -> int:
-        """The number of copies that the known symmetries make of the heaviest mode."""
-        return len(Group.generated(self.space.ndim, filter(self.moves_mass, self.symmetries), MOST_COPIES))
-
-    def moves_mass(self, symmetry: Symmetry) -> bool:
-        """Whether the symmetry takes the heaviest chart's centre out of that chart."""
-        heaviest = int(np.argmax(self.fitted.log_weights))
-        image = self._images(self.centres()[[heaviest]], [symmetry])
-        return not self.fitted.charts[heaviest].distance(image)[0] < self._typical
-
-    def uncharted_images(self) -> Array:
-        """Where the symmetries put copies of the noticeable charts, and there is none."""
-        centres = self.centres()[self.fitted.log_weights > _LOG_NOTICEABLE]
-        images = self._images(centres, self.symmetries)
-        expected = np.tile(self.fitted.log_density(centres), len(self.symmetries))
-        typical = np.any([chart.distance(images) < self._typical for chart in self.fitted.charts], axis=0)
-        cleared = np.array([image.tobytes() in self._cleared for image in images], dtype=bool)
-        thin = self.fitted.log_density(images) < expected - 2 * SURPRISE
-        return np.asarray(images[thin & ~typical & ~cleared])
-
-    def chart_images(self, calls: int) -> None:
-        """Give charts to the copies that lack them."""
-        limit = self.terrain.spent + calls
-        for _ in range(MOST_COPIES):
-            image = self.uncharted_images()[:1]
-            z = self.space.to_normal(image)
-            if not len(z) or self.terrain.spent + 1 >= limit:
-                return
-            if (height := self.terrain.heights(z)[0]) == -np.inf:
-                self._cleared.add(image.tobytes())  # The chart's centre lies beyond a wall.
-                continue
-            ascent = climb(z[0], height, lambda *_: False, self._count(_STEPS["image"]))
-            if not any(self._adopt(peak, limit) for peak in filter(None, self.terrain.run([ascent], limit))):
-                return
-
-    def centres(self) -> Array:
-        origin = np.zeros((self.space.ndim, 1))
-        return np.concatenate([chart.from_normal(origin) for chart in self.fitted.charts])
-
     def _surprise_afar(self, position: Array, log_target: Array) -> Array:
         return self._surprise_under(self._skirts.of(self.fitted), position, log_target)
 
@@ -406,11 +330,8 @@ class Scout:
     def _lead(self, position: Array, from_prior: bool = False) -> None:
         self._leads.add(position, self.terrain.evaluate(position), from_prior)
 
-    def _count(self, rule: tuple[int, int]) -> int:
-        return rule[0] + rule[1] * self.space.ndim
-
     def _ascent(self, z: Array, height: float, from_prior: bool) -> Asks[Peak | None]:
-        peak = yield from climb(z, height, self._familiar, self._count(_STEPS["lead"]))
+        peak = yield from climb(z, height, self._familiar, self._count(CLIMB_STEPS["lead"]))
         self.prior_climbs += from_prior
         self.arrivals += from_prior and (peak is None or peak.height > self._top.height - SURPRISE)
         return peak
@@ -424,70 +345,6 @@ class Scout:
         for scan in self.scans:
             if scan is not spared:
                 scan.restart(self._top.point)
-
-    def _explained(self, z: Array, height: float, members: Iterable[int]) -> tuple[bool, bool]:
-        """Whether these charts account for this height, and whether the point is typical of one."""
-        position, shared, fitted = self.space.from_normal(z[None]), Shared(), self.fitted
-        log_density, typical = -np.inf, False
-        needed = height - SURPRISE - self.log_mass - self.space.log_stretch(z[None])[0]
-        for index in members:
-            scores, own = fitted.charts[index].to_normal(position, shared)
-            log_density = np.logaddexp(log_density, own[0] + fitted.log_weights[index])
-            with np.errstate(over="ignore", invalid="ignore"):
-                typical = typical or bool(np.vdot(scores, scores) < self._typical)
-            if typical and log_density > needed:
-                break
-        return bool(log_density > needed), typical
-
-    def _familiar(self, z: Array, height: float) -> bool:
-        near = self._extents.near(self.fitted.charts, z)
-        return len(near) > 0 and all(self._explained(z, height, near))
-
-    def _adopt(
-        self, peak: Peak, limit: int, scanned: bool = False, foreseen: bool = False, resumed: bool = False
-    ) -> bool:
-        """Give a peak a chart, if it is new and heavy enough; say whether it adds noticeable mass."""
-        if peak.height > self._top.height:
-            self._top = peak
-        explained, nested = self._explained(peak.point, peak.height, range(len(self.fitted.charts)))
-        if explained:
-            return False
-        crowded = bool(self.scans) and len(self.fitted.charts) > _CROWDED
-        least = self.log_mass + (_LOG_NEGLIGIBLE_IF_CROWDED if crowded else _LOG_NEGLIGIBLE)
-        peak = self._finished(measure_widths(peak), limit) or peak
-        light = peak.log_mass < self.log_mass + _LOG_NOTICEABLE
-        if light and not (resumed or scanned or nested) and self._near_the_top(peak.height):
-            # The climb may only have stalled, part of the way up a thin ridge.
-            steps = self._count(_STEPS["summit"])
-            ascent = climb(peak.point, peak.height, self._familiar, steps, _RIDGE_PATIENCE, peak.axes)
-            if (onward := self._finished(ascent, limit)) and onward.height > peak.height + _STALLED:
-                return self._adopt(onward, limit, foreseen=foreseen, resumed=True)
-        # Widths alone can understate a correlated peak's mass, so they are judged with some slack.
-        if not peak.log_mass > least - self.space.ndim:
-            return False
-        peak = self._finished(measure_shape(peak), limit) or peak
-        if not peak.log_mass > least or (chart := peak.chart(self.space)) is None:
-            return False
-        copy = any(chart.distance(self._images(self.centres(), self.symmetries)) < self._typical)
-        self.fitted = Mixture.joined([self.fitted, Mixture.of([chart])], [self.log_mass, peak.log_mass])
-        self.fitted = self.fitted.without_negligible()
-        self.log_mass = float(np.logaddexp(self.log_mass, peak.log_mass))
-        noticeable = peak.log_mass > self.log_mass + _LOG_NOTICEABLE
-        if noticeable and not copy and not scanned:
-            self.finds.append(Find(peak.point, nested or foreseen, len(self._probes)))
-        return noticeable
-
-    def _finished(self, routine: Asks[Peak] | Asks[Peak | None], limit: int) -> Peak | None:
-        return next(iter(self.terrain.run([routine], limit)), None)
-
-    def _near_the_top(self, height: Array | float) -> Array:
-        return np.asarray(height > self._top.height - _DEPTH - _DEPTH_AN_AXIS * self.space.ndim)
-
-    def _images(self, position: Array, symmetries: Iterable[Symmetry]) -> Array:
-        z = self.space.to_normal(position)
-        return self.space.from_normal(
-            np.concatenate([z[:0], *(z[:, order] * sign for order, sign in symmetries)])
-        )
 
     def _probed(self, position: Array, blind: bool = False) -> Array:
         """Note some probes; `blind` ones owe nothing to the charts."""

@@ -1,0 +1,169 @@
+"""The charts of the peaks found so far: what they explain, and which new peaks and copies get one."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from tqpipe.arrays import Array
+from tqpipe.maths.charts.chart import Shared
+from tqpipe.maths.charts.group import Group, Symmetry
+from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.explore.ascent import Asks, Peak, climb, measure_shape, measure_widths
+from tqpipe.maths.explore.extents import Extents
+from tqpipe.maths.explore.leads import SURPRISE
+from tqpipe.maths.explore.scanning import Scan
+from tqpipe.maths.explore.terrain import Terrain
+
+# Peaks this far below the known mass, in log, cannot matter; and these are noticeable.
+_LOG_NEGLIGIBLE, _LOG_NOTICEABLE = -14.0, -7.0
+# A scan meets peaks without end. Past this many charts, only the heavier ones get their own.
+_CROWDED, _LOG_NEGLIGIBLE_IF_CROWDED = 16, -5.0
+# A group of symmetries is listed in full, so it has six labels at most.
+MOST_COPIES = 720
+# A point is typical of a chart unless so small a share of the chart's draws lie farther out.
+_ATYPICAL = 1e-3
+# The most steps of a climb, as a number and so many more an axis: the nearer it starts, the fewer it needs.
+CLIMB_STEPS = {"summit": (60, 10), "lead": (30, 5), "neighbour": (10, 2), "image": (30, 0)}
+# A climb that goes on from a light peak bears this many small gains in a row. If it rises by that much, the
+# first had stalled.
+_RIDGE_PATIENCE, _STALLED = 6, 1.0
+# A point may be on the slope of a mode that matters if it is less than this far below the top, and so much
+# more an axis.
+_DEPTH, _DEPTH_AN_AXIS = 25.0, 2.0
+
+
+@dataclass
+class Find:
+    """A peak that a climb found. It is `foreseen` if a known mode pointed to it, and `late` near the end.
+
+    `probes` counts those that had been made by then.
+    """
+
+    point: Array
+    foreseen: bool
+    probes: int
+    late: bool = False
+
+
+class Atlas:
+    """Holds the surrogate and its log mass, and adds a chart for each new peak."""
+
+    def __init__(self, fitted: Mixture, log_mass: float, terrain: Terrain) -> None:
+        self.fitted, self.log_mass = fitted, log_mass
+        self.terrain, self.space = terrain, terrain.space
+        self.finds: list[Find] = []
+        self.symmetries: list[Symmetry] = []
+        self.scans: list[Scan] = []
+        self._top = Peak(np.zeros(self.space.ndim), -np.inf, np.eye(self.space.ndim))
+        self._probes = np.empty((0, self.space.ndim))
+        self._cleared: set[bytes] = set()
+        self._typical = chdtri(self.space.ndim, _ATYPICAL)
+        self._extents = Extents(self.space, self._typical)
+
+    def orbit(self) -> int:
+        """The number of copies that the known symmetries make of the heaviest mode."""
+        return len(Group.generated(self.space.ndim, filter(self.moves_mass, self.symmetries), MOST_COPIES))
+
+    def moves_mass(self, symmetry: Symmetry) -> bool:
+        """Whether the symmetry takes the heaviest chart's centre out of that chart."""
+        heaviest = int(np.argmax(self.fitted.log_weights))
+        image = self._images(self.centres()[[heaviest]], [symmetry])
+        return not self.fitted.charts[heaviest].distance(image)[0] < self._typical
+
+    def uncharted_images(self) -> Array:
+        """Where the symmetries put copies of the noticeable charts, and there is none."""
+        centres = self.centres()[self.fitted.log_weights > _LOG_NOTICEABLE]
+        images = self._images(centres, self.symmetries)
+        expected = np.tile(self.fitted.log_density(centres), len(self.symmetries))
+        typical = np.any([chart.distance(images) < self._typical for chart in self.fitted.charts], axis=0)
+        cleared = np.array([image.tobytes() in self._cleared for image in images], dtype=bool)
+        thin = self.fitted.log_density(images) < expected - 2 * SURPRISE
+        return np.asarray(images[thin & ~typical & ~cleared])
+
+    def chart_images(self, calls: int) -> None:
+        """Give charts to the copies that lack them."""
+        limit = self.terrain.spent + calls
+        for _ in range(MOST_COPIES):
+            image = self.uncharted_images()[:1]
+            z = self.space.to_normal(image)
+            if not len(z) or self.terrain.spent + 1 >= limit:
+                return
+            if (height := self.terrain.heights(z)[0]) == -np.inf:
+                self._cleared.add(image.tobytes())  # The chart's centre lies beyond a wall.
+                continue
+            ascent = climb(z[0], height, lambda *_: False, self._count(CLIMB_STEPS["image"]))
+            if not any(self._adopt(peak, limit) for peak in filter(None, self.terrain.run([ascent], limit))):
+                return
+
+    def centres(self) -> Array:
+        origin = np.zeros((self.space.ndim, 1))
+        return np.concatenate([chart.from_normal(origin) for chart in self.fitted.charts])
+
+    def _count(self, rule: tuple[int, int]) -> int:
+        return rule[0] + rule[1] * self.space.ndim
+
+    def _explained(self, z: Array, height: float, members: Iterable[int]) -> tuple[bool, bool]:
+        """Whether these charts account for this height, and whether the point is typical of one."""
+        position, shared, fitted = self.space.from_normal(z[None]), Shared(), self.fitted
+        log_density, typical = -np.inf, False
+        needed = height - SURPRISE - self.log_mass - self.space.log_stretch(z[None])[0]
+        for index in members:
+            scores, own = fitted.charts[index].to_normal(position, shared)
+            log_density = np.logaddexp(log_density, own[0] + fitted.log_weights[index])
+            with np.errstate(over="ignore", invalid="ignore"):
+                typical = typical or bool(np.vdot(scores, scores) < self._typical)
+            if typical and log_density > needed:
+                break
+        return bool(log_density > needed), typical
+
+    def _familiar(self, z: Array, height: float) -> bool:
+        near = self._extents.near(self.fitted.charts, z)
+        return len(near) > 0 and all(self._explained(z, height, near))
+
+    def _adopt(
+        self, peak: Peak, limit: int, scanned: bool = False, foreseen: bool = False, resumed: bool = False
+    ) -> bool:
+        """Give a peak a chart, if it is new and heavy enough; say whether it adds noticeable mass."""
+        if peak.height > self._top.height:
+            self._top = peak
+        explained, nested = self._explained(peak.point, peak.height, range(len(self.fitted.charts)))
+        if explained:
+            return False
+        crowded = bool(self.scans) and len(self.fitted.charts) > _CROWDED
+        least = self.log_mass + (_LOG_NEGLIGIBLE_IF_CROWDED if crowded else _LOG_NEGLIGIBLE)
+        peak = self._finished(measure_widths(peak), limit) or peak
+        light = peak.log_mass < self.log_mass + _LOG_NOTICEABLE
+        if light and not (resumed or scanned or nested) and self._near_the_top(peak.height):
+            # The climb may only have stalled, part of the way up a thin ridge.
+            steps = self._count(CLIMB_STEPS["summit"])
+            ascent = climb(peak.point, peak.height, self._familiar, steps, _RIDGE_PATIENCE, peak.axes)
+            if (onward := self._finished(ascent, limit)) and onward.height > peak.height + _STALLED:
+                return self._adopt(onward, limit, foreseen=foreseen, resumed=True)
+        # Widths alone can understate a correlated peak's mass, so they are judged with some slack.
+        if not peak.log_mass > least - self.space.ndim:
+            return False
+        peak = self._finished(measure_shape(peak), limit) or peak
+        if not peak.log_mass > least or (chart := peak.chart(self.space)) is None:
+            return False
+        copy = any(chart.distance(self._images(self.centres(), self.symmetries)) < self._typical)
+        self.fitted = Mixture.joined([self.fitted, Mixture.of([chart])], [self.log_mass, peak.log_mass])
+        self.fitted = self.fitted.without_negligible()
+        self.log_mass = float(np.logaddexp(self.log_mass, peak.log_mass))
+        noticeable = peak.log_mass > self.log_mass + _LOG_NOTICEABLE
+        if noticeable and not copy and not scanned:
+            self.finds.append(Find(peak.point, nested or foreseen, len(self._probes)))
+        return noticeable
+
+    def _finished(self, routine: Asks[Peak] | Asks[Peak | None], limit: int) -> Peak | None:
+        return next(iter(self.terrain.run([routine], limit)), None)
+
+    def _near_the_top(self, height: Array | float) -> Array:
+        return np.asarray(height > self._top.height - _DEPTH - _DEPTH_AN_AXIS * self.space.ndim)
+
+    def _images(self, position: Array, symmetries: Iterable[Symmetry]) -> Array:
+        z = self.space.to_normal(position)
+        return self.space.from_normal(
+            np.concatenate([z[:0], *(z[:, order] * sign for order, sign in symmetries)])
+        )
