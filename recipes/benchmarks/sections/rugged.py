@@ -54,7 +54,7 @@ def runs(plan: Plan) -> list[Run]:
     return [
         *grid(FAMILIES, "tqpipe", BUDGETS, 5),
         *grid(list(first["case"][first["cpu"] < QUICK_SECONDS]), PEERS[0], (0,), QUICK_SEEDS),
-        *grid(FAMILIES, NO_TREE, (DEFAULT,), 5),
+        *grid(FAMILIES, NO_TREE, (DEFAULT,), 3),
         *(Run(name, peer, "nothing", 0, PEER_SEED) for peer in PEERS for name in FAMILIES),
         *(Run(name, "tqpipe", "nothing", AMPLE, PEER_SEED) for name in FAMILIES),
         *(run for name in PLANETS for run in grid([name], "tqpipe", (planet_budget(name),), 1)),
@@ -88,7 +88,8 @@ def page(rows: Rows) -> Page:
         return float((ours["cpu"] - ours["likelihood_cpu"]).median() / theirs["cpu"].median())
 
     def tree_gain(name: str) -> float:
-        return rms(of(name, NO_TREE)) / rms(of(name, budget=DEFAULT))
+        without, default = of(name, NO_TREE), of(name, budget=DEFAULT)
+        return rms(without) / rms(default[default["seed"].isin(without["seed"])])
 
     everything = of(FAMILIES)
     reliable = everything[trusted(everything)]
