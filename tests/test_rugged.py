@@ -175,7 +175,10 @@ def test_whole_numbers_that_must_change_together_are_found_or_doubted(seed):
 def test_rival_solutions_of_a_sum_are_all_counted():
     """Seven formulas have 8% to 22% of the mass each, and a climb seldom ends at any given one."""
     model = material_families.formula(0).shuffled(0)
-    assert_right(tq.evidence(model.problem(), 25_000, seed=0), model.log_z(), 0.05)
+    results = [tq.evidence(model.problem(), 25_000, seed=seed) for seed in range(3)]
+    assert all(abs(own.log_z - model.log_z()) < min(0.05, 4 * own.log_z_err) for own in results)
+    # At this budget, about one run in six meets a heavy point and is flagged, though it is right.
+    assert sum(own.reliable for own in results) >= 2
 
 
 def test_poorly_fitted_pieces_of_a_ridge_are_not_trusted():
