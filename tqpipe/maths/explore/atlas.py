@@ -126,7 +126,7 @@ class Atlas:
         self, peak: Peak, limit: int, scanned: bool = False, foreseen: bool = False, resumed: bool = False
     ) -> bool:
         """Give a peak a chart, if it is new and heavy enough; say whether it adds noticeable mass."""
-        if peak.height > self._top.height:
+        if highest := peak.height > self._top.height:
             self._top = peak
         explained, nested = self._explained(peak.point, peak.height, range(len(self.fitted.charts)))
         if explained:
@@ -135,8 +135,9 @@ class Atlas:
         least = self.log_mass + (_LOG_NEGLIGIBLE_IF_CROWDED if crowded else _LOG_NEGLIGIBLE)
         peak = self._finished(measure_widths(peak), limit) or peak
         light = peak.log_mass < self.log_mass + _LOG_NOTICEABLE
-        if light and not (resumed or scanned or nested) and self._near_the_top(peak.height):
-            # The climb may only have stalled, part of the way up a thin ridge.
+        if light and not (resumed or scanned or nested or highest) and self._near_the_top(peak.height):
+            # The climb may only have stalled, part of the way up a thin ridge. But a light peak above all
+            # others is mostly a funnel's neck, which has no top.
             steps = self._count(CLIMB_STEPS["summit"])
             ascent = climb(peak.point, peak.height, self._familiar, steps, _RIDGE_PATIENCE, peak.axes)
             if (onward := self._finished(ascent, limit)) and onward.height > peak.height + _STALLED:

@@ -11,8 +11,9 @@ from tqpipe.maths.explore.ascent import LONGEST_STEP, Asks
 _NUDGE = 1e-4
 # Even at its top, a smooth axis changes the height by more than this, relatively.
 _ROUNDING = 1e-13
-# Steps that ignore the correlations can overshoot, so these lengths are tried.
-LENGTHS = np.array([1.0, 0.5])
+# Steps that ignore the correlations can overshoot, so these lengths are tried. The whole one may cross the
+# prior, as a level must when it takes over another's data; the shorter is limited as a climb's is.
+LENGTHS, _LONGEST = np.array([1.0, 0.5]), np.array([[3 * LONGEST_STEP], [LONGEST_STEP]])
 
 
 class Landing(NamedTuple):
@@ -35,8 +36,8 @@ def refit(z: Array, axes: Array) -> Asks[Landing]:
     moves = rise > _ROUNDING * (1 + abs(values[0]))
     up, down = np.split(values[1:] - values[0], 2)
     curvature = np.maximum(-(up + down) / _NUDGE**2, 1.0)
-    step[axes] = moves * np.clip((up - down) / (2 * _NUDGE * curvature), -LONGEST_STEP, LONGEST_STEP)
+    step[axes] = moves * (up - down) / (2 * _NUDGE * curvature)
     widths[axes] = moves / np.sqrt(curvature)
-    tried = z + np.r_[0, LENGTHS][:, None] * step
+    tried = np.r_[[z], z + np.clip(LENGTHS[:, None] * step, -_LONGEST, _LONGEST)]
     heights = np.r_[values[0], (yield tried[1:])]
     return Landing(tried[np.argmax(heights)], float(heights.max()), widths)
