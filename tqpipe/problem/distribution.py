@@ -49,6 +49,22 @@ class Distribution:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             return _where_possible(getattr(self.standard, method), np.array(values, dtype=float))
 
+    def quantile(self, chance: Array, upper: bool) -> Array:
+        """`ppf`, or `isf` if `upper`, for a continuous variable and chances strictly between 0 and 1.
+
+        A climb asks for a few at a time, and SciPy's checks of its own families then take most of the time.
+        """
+        name = "isf" if upper else "ppf"
+        if not (self.family and hasattr(self.standard, "args")):
+            return self(name, chance)
+        method, shapes = getattr(self.standard.dist, f"_{name}"), self.standard.args
+
+        def unchecked(own: Array) -> Any:
+            return method(own.ravel(), *(np.full(own.size, shape) for shape in shapes)).reshape(own.shape)
+
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            return _where_possible(unchecked, np.array(chance, dtype=float))
+
 
 def read_distributions(name: str, given: Any) -> Array | None:
     """An object array of `Distribution`, shaped like the arguments of `given`; None if it is not SciPy's."""

@@ -135,7 +135,7 @@ class _Tail:
         return min(float(_REACHES[sane].max(initial=_REACHES[0])), self.deepest)
 
     def _own(self, depth: Array) -> Array:
-        return self.distribution("isf" if self.side > 0 else "ppf", ndtr(-depth))
+        return self.distribution.quantile(ndtr(-depth), upper=self.side > 0)
 
     def _trusted_depth(self) -> float:
         # In growing parts, since quantiles that have given out can also be very slow.

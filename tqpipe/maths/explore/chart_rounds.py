@@ -29,6 +29,8 @@ _WORTH_A_SEARCH = {1: 0.1, 2: 3e-4, 3: 0.1}
 # Many charts take seconds to search among or polish, and gain no digit. So each is left out if the misfit
 # would give about this error of log Z with plain random points. Sobol points do twice as well or better.
 _NO_SEARCH_BELOW, _NO_POLISH_BELOW = 2e-3, 1.4e-3
+# A few charts are quicker, and their search is left out below this error. One alone always has its search.
+_NO_SEARCH_OF_FEW_BELOW = 7e-4
 
 
 class _History:
@@ -113,11 +115,12 @@ class ChartRounds:
         An `eager` refit searches among the kinds of chart, however lately that was done.
         """
         scout = self.scout
-        slow = len(scout.fitted.charts) >= MANY_CHARTS and self._afterwards > 0
-        error = np.sqrt(2 * self.foreseen / self._afterwards) if slow else np.inf
-        effort: Effort = "polish" if error > _NO_POLISH_BELOW else "weigh"
+        charts = len(scout.fitted.charts)
+        many = charts >= MANY_CHARTS
+        error = np.sqrt(2 * self.foreseen / self._afterwards) if charts > 1 and self._afterwards else np.inf
+        effort: Effort = "polish" if error > _NO_POLISH_BELOW or not many else "weigh"
         due = eager or self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
-        due &= error > _NO_SEARCH_BELOW
+        due &= error > (_NO_SEARCH_BELOW if many else _NO_SEARCH_OF_FEW_BELOW)
         if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
             effort, self._searched_at = "search" if self.bend else "affine", self.done
         before = scout.fitted

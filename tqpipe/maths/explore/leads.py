@@ -24,10 +24,17 @@ class Leads:
         self._near, self._afar, self._rng, self._turn = near, afar, rng, 0
         self.position, self.log_target = np.empty((0, ndim)), np.empty(0)
         self.from_prior = np.empty(0, dtype=bool)
+        # Both surprises of the first so many leads. They hold for as long as the surrogate stays.
+        self._surprises = np.empty((2, 0))
+
+    def rejudge(self) -> None:
+        """To be called when the surrogate has changed."""
+        self._surprises = np.empty((2, 0))
 
     def restart(self) -> None:
         """Draws from the prior stay, since a mode that one of them shows may not have had its turn."""
         self._turn = 0
+        self.rejudge()
         self._keep(self.from_prior)
 
     def add(self, position: Array, log_target: Array, from_prior: bool = False) -> None:
@@ -46,9 +53,7 @@ class Leads:
 
     def take(self, count: int, at_random: bool) -> tuple[Array, Array, Array]:
         """Hand over the next few: their positions, their log targets, and whether each is from the prior."""
-        surprise, depth = self._near(self.position, self.log_target), self._depth(self.log_target)
-        afar = np.zeros(len(surprise))
-        afar[self.from_prior] = self._afar(self.position[self.from_prior], self.log_target[self.from_prior])
+        (surprise, afar), depth = self._judged(), self._depth(self.log_target)
         unexplained, other_basin = surprise > SURPRISE, (afar / depth, afar > SURPRISE)
         rankings = [
             (self.log_target, surprise > 3 * FOREIGN),
@@ -79,7 +84,16 @@ class Leads:
         missed_by = np.abs(self._afar(position, log_target)) / self._depth(log_target)
         return len(position) if np.all(missed_by < _FORETOLD) else 0
 
+    def _judged(self) -> Array:
+        if (new := self._surprises.shape[1]) < len(self.position):
+            position, log_target, blind = self.position[new:], self.log_target[new:], self.from_prior[new:]
+            afar = np.zeros(len(position))
+            afar[blind] = self._afar(position[blind], log_target[blind])
+            self._surprises = np.c_[self._surprises, np.array([self._near(position, log_target), afar])]
+        return self._surprises
+
     def _keep(self, rows: Array) -> None:
+        self._surprises = self._surprises[:, rows[: self._surprises.shape[1]]]
         self.position, self.log_target = self.position[rows], self.log_target[rows]
         self.from_prior = self.from_prior[rows]
 

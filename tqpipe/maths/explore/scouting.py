@@ -218,10 +218,13 @@ class Scout(Atlas):
             routines = [self._ascent(*own) for own in zip(z, heights.tolist(), blind.tolist(), strict=True)]
             peaks = terrain.run(routines, start + most_calls)
             cost, climbs = max((terrain.spent - before) / len(starts), ndim + 2), climbs + len(starts)
+            fitted = self.fitted
             for peak in sorted(filter(None, peaks), key=lambda peak: -peak.height):
                 if self._adopt(peak, start + most_calls):
                     last_find = climbs
                     horizon = max(horizon, int(_PERSISTENCE * (terrain.spent - start)))
+            if self.fitted is not fitted:
+                self._leads.rejudge()
             found_at += [climbs] * (len(self.finds) - len(found_at))
         self.climbs += climbs
         for find, at in zip(self.finds, found_at, strict=True):
