@@ -56,7 +56,8 @@ class Trial:
         failing = self._failing(brief, copies_left) and self._trees_can_grow(brief)
         self.foreseen.append(rounds.foreseen)
         only_copies = copies_left and rounds.foreseen < _FOR_TREES
-        if failing and (only_copies or scout.stepped or len(scout.fitted.charts) > _QUICKLY_REFITTED):
+        crowded = (self.rugged or self.copied) and len(scout.fitted.charts) > _QUICKLY_REFITTED
+        if failing and (only_copies or scout.stepped or crowded):
             return False
         afresh = failing and min(self.refitted[-1:], default=rounds.foreseen) > _FOR_TREES
         rounds.refit(afresh, eager=self.learning)

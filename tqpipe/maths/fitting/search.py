@@ -120,6 +120,8 @@ def _bent_charts(
     groups = [[chart for chart in group if chart.size <= room] for group in groups]
     charts = [_ranked_charts(group, test)[0] for group in groups if group]
     charts = [_skewed(own, space) if own.size + _SKEW_NUMBERS * space.ndim <= room else own for own in charts]
+    if heavy_tailed := starts.heavy_tailed_chart(frames[0], seen):
+        charts.append(heavy_tailed)
     if space.ndim > 1:
         charts += _ranked_charts([starts.radial_chart(chart, seen) for chart in plain], test)[:1]
     return charts

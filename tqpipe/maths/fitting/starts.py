@@ -11,7 +11,7 @@ from scipy.special import gammaincinv, ndtri
 
 from tqpipe.arrays import Array
 from tqpipe.maths.charts.chart import Chart
-from tqpipe.maths.charts.layers import Linear, Radial, Unbox
+from tqpipe.maths.charts.layers import Linear, Radial, Skew, Unbox
 from tqpipe.maths.charts.triangular import Triangular, candidate_features, last_axis, shapes
 from tqpipe.maths.fitting.cloud import Cloud, moments, whitener
 from tqpipe.maths.fitting.selection import select_forward
@@ -38,6 +38,9 @@ _QUADRATIC_TOLERANCE, _QUADRATIC_STEPS = 1e-8, 150
 _LEAST_CURVATURE = 1e-4
 # A radial layer starts by matching these quantiles of the radius.
 _RADIUS_LEVELS = np.array([0.1, 0.5, 0.9])
+# An axis has heavy tails if its deviation is this many times what its quartiles imply. Their chart starts
+# with this inner scale and tail power, which suit a Cauchy's.
+_HEAVY_TAILS, _HEAVY_INNER, _HEAVY_POWER = 2.0, 1.5, 0.2
 # Independent components: the steps; the weights of the odd and even contrasts in Hyvärinen's (1998)
 # approximation of negentropy; and a small pull to stay put, which keeps normal directions from spinning.
 _COMPONENT_STEPS, _ODD_CONTRAST, _EVEN_CONTRAST, _STAY_PUT = 30, 7.4, 33.7, 0.02
@@ -134,6 +137,24 @@ def radial_chart(chart: Chart, cloud: Cloud) -> Chart:
     return chart.then(
         Radial(np.array([seen[1], wanted[1], *log_slopes, np.log(2 / max(seen[2] - seen[0], 1e-9))]))
     )
+
+
+def heavy_tailed_chart(frame: Unbox, cloud: Cloud) -> Chart | None:
+    """Each axis scaled by its quartiles, with heavy tails drawn in; None if no axis has those.
+
+    A few far points set the moments there, and so spoil every other first guess.
+    """
+    points, weight = frame.forward(cloud.position.T)[0], cloud.weight
+    low, middle, high = np.quantile(points, [0.25, 0.5, 0.75], axis=1, weights=weight, method="inverted_cdf")
+    variance = ((high - low) / (2 * ndtri(0.75))) ** 2
+    heavy = np.diag(moments(points, weight)[1]) > _HEAVY_TAILS**2 * variance
+    if not (heavy.any() and variance.all()):
+        return None
+    chart, values = affine_chart(frame, middle, np.diag(variance)), np.zeros((6, len(middle)))
+    log_inner, _, log_power, _, log_outer, _ = values
+    log_inner[heavy], log_power[heavy] = np.log([_HEAVY_INNER, _HEAVY_POWER])
+    log_outer -= 0.5 * np.log(chart.then(Skew(values.copy())).to_normal(cloud.position)[0] ** 2 @ weight)
+    return chart.then(Skew(values))
 
 
 def triangular_charts(frame: Unbox, cloud: Cloud, thorough: bool, sparse: bool) -> list[Chart]:
