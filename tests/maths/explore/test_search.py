@@ -8,7 +8,8 @@ from tqpipe.maths.charts.group import Group
 from tqpipe.maths.explore.ascent import Peak, climb
 from tqpipe.maths.explore.modes import Modes
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
-from tqpipe.maths.explore.scanning import _cells, evened, rough_scans, sweep, towers
+from tqpipe.maths.explore.scanning import _cells, evened, rough_scans, towers
+from tqpipe.maths.explore.sweeps import sweep
 from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.problem.space import Space

@@ -6,7 +6,7 @@ share one batch of likelihood calls, and any can be dropped when calls run out.
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -110,6 +110,18 @@ def climb(
         if stalls == patience or failures == 2:
             break
     return Peak(point, height, axes)
+
+
+def along(routine: Asks[T], point: Array, axes: Array) -> Asks[T]:
+    """Run a routine over these axes alone, with the others held at `point`."""
+    try:
+        asked = next(routine)
+        while True:
+            whole = np.tile(point, (len(asked), 1))
+            whole[:, axes] = asked
+            asked = routine.send((yield whole))
+    except StopIteration as stop:
+        return cast(T, stop.value)
 
 
 def _updated(axes: Array, step: Array, fall: Array, rescale: bool) -> Array:

@@ -10,7 +10,7 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.chart import Shared
 from tqpipe.maths.charts.group import Group, Symmetry
 from tqpipe.maths.charts.mixture import Mixture
-from tqpipe.maths.explore.ascent import Asks, Peak, climb, measure_shape, measure_widths
+from tqpipe.maths.explore.ascent import Peak, climb, measure_shape, measure_widths
 from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.leads import SURPRISE
 from tqpipe.maths.explore.scanning import Scan
@@ -133,19 +133,19 @@ class Atlas:
             return False
         crowded = bool(self.scans) and len(self.fitted.charts) > _CROWDED
         least = self.log_mass + (_LOG_NEGLIGIBLE_IF_CROWDED if crowded else _LOG_NEGLIGIBLE)
-        peak = self._finished(measure_widths(peak), limit) or peak
+        peak = self.terrain.finish(measure_widths(peak), limit) or peak
         light = peak.log_mass < self.log_mass + _LOG_NOTICEABLE
         if light and not (resumed or scanned or nested or highest) and self._near_the_top(peak.height):
             # The climb may only have stalled, part of the way up a thin ridge. But a light peak above all
             # others is mostly a funnel's neck, which has no top.
             steps = self._count(CLIMB_STEPS["summit"])
             ascent = climb(peak.point, peak.height, self._familiar, steps, _RIDGE_PATIENCE, peak.axes)
-            if (onward := self._finished(ascent, limit)) and onward.height > peak.height + _STALLED:
+            if (onward := self.terrain.finish(ascent, limit)) and onward.height > peak.height + _STALLED:
                 return self._adopt(onward, limit, foreseen=foreseen, resumed=True)
         # Widths alone can understate a correlated peak's mass, so they are judged with some slack.
         if not peak.log_mass > least - self.space.ndim:
             return False
-        peak = self._finished(measure_shape(peak), limit) or peak
+        peak = self.terrain.finish(measure_shape(peak), limit) or peak
         if not peak.log_mass > least or (chart := peak.chart(self.space)) is None:
             return False
         copy = any(chart.distance(self._images(self.centres(), self.symmetries)) < self._typical)
@@ -156,9 +156,6 @@ class Atlas:
         if noticeable and not copy and not scanned:
             self.finds.append(Find(peak.point, nested or foreseen, len(self._probes)))
         return noticeable
-
-    def _finished(self, routine: Asks[Peak] | Asks[Peak | None], limit: int) -> Peak | None:
-        return next(iter(self.terrain.run([routine], limit)), None)
 
     def _near_the_top(self, height: Array | float) -> Array:
         return np.asarray(height > self._top.height - _DEPTH - _DEPTH_AN_AXIS * self.space.ndim)

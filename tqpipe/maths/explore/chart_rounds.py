@@ -17,6 +17,8 @@ _FRONTIER = 2.5
 _EVENNESS = 0.6
 # A round that raises the mass by this much, in log, shows that some is still being found.
 _RISE = 0.05
+# Charts creep up a slope if each of so many rounds adds mass, and together they add that much for each.
+_CREEPING_ROUNDS = 3
 # A misfit above POOR is never settled, and one below FINE always is; between, it must have stopped falling.
 POOR, _FINE, _STILL_FALLING = 0.3, 0.01, 0.6
 # A refit is dropped if it multiplies a poor misfit by the first factor, or a fair one by the second.
@@ -96,6 +98,7 @@ class ChartRounds:
         self.done = self.calm = self._searched_at = 0
         self.misfit = self.foreseen = np.inf
         self.rising = False
+        self._log_masses: list[float] = []
 
     def draw(self, size: int) -> tuple[Array, Array]:
         scout, space = self.scout, self.scout.space
@@ -104,7 +107,8 @@ class ChartRounds:
         values = scout.terrain.evaluate(position)
         self.history.add(mixture, position, values)
         self.cloud, log_mass = self.history.cloud()
-        self.rising, scout.log_mass = log_mass > scout.log_mass + _RISE, log_mass
+        self._log_masses.append(log_mass)
+        self.rising, scout.log_mass = log_mass > scout.log_mass + _RISE or self._creeping, log_mass
         self.done += 1
         self.misfit = self.foreseen = self._misfit()
         return position, values
@@ -117,6 +121,8 @@ class ChartRounds:
         scout = self.scout
         charts = len(scout.fitted.charts)
         many = charts >= MANY_CHARTS
+        # Far from the bulk, a chart of the wrong kind can match every point and end just beyond them.
+        afresh = afresh or (self._creeping and not many)
         error = np.sqrt(2 * self.foreseen / self._afterwards) if charts > 1 and self._afterwards else np.inf
         effort: Effort = "polish" if error > _NO_POLISH_BELOW or not many else "weigh"
         due = eager or self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
@@ -135,6 +141,11 @@ class ChartRounds:
             self.calm = int(self.done == 1)
         else:
             self.calm += 1
+
+    @property
+    def _creeping(self) -> bool:
+        rises = np.diff(self._log_masses)[-_CREEPING_ROUNDS:]
+        return bool(len(rises) == _CREEPING_ROUNDS and rises.min() > 0 and rises.mean() > _RISE)
 
     def _misfit(self) -> float:
         return self.cloud.misfit(self.scout.fitted.log_density(self.cloud.position))[0]

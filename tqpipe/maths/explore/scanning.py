@@ -1,26 +1,26 @@
-"""Finding the axes along which the likelihood has many peaks, and scanning them across the whole prior.
+"""Finding the axes along which the likelihood has many peaks, and how finely they need scanning.
 
 How finely an axis must be scanned is measured, not guessed: by Rice's formula, the number of independent
 cells along it is the integral of the likelihood's typical slope over its typical swing. The scan's points
 follow that density, so a period is searched evenly in frequency, whatever its prior.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from tqpipe.arrays import Array
-from tqpipe.maths.explore.ascent import FIRST_WIDTH, Peak, climb, measure_widths
+from tqpipe.maths.explore.ascent import Peak
 from tqpipe.maths.explore.switches import level
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.stats.sobol import sobol_points
 from tqpipe.problem.space import open_unit
 
 # An axis is rough if a line of so many points across it shows this many peaks, each of this prominence.
-_TEST_POINTS, _ROUGH_PEAKS, _PROMINENCE = 28, 3, 0.02
+_TEST_POINTS, _ROUGH_PEAKS, PROMINENCE = 28, 3, 0.02
 # Cells are counted in so many bands of an axis, from so many pairs of points in each, this far apart.
 _BANDS, _PAIRS, _APART = 8, 10, 1e-5
 _BAND_EDGES = np.linspace(0, 1, _BANDS + 1)
@@ -41,21 +41,9 @@ _LEAST_CROSSED = 0.3
 _TOWERING = 4.0
 # A line keeps the other axes still, so that its values can be compared. A sweep has so many lines,
 # or fewer where those complete the scan.
-_LINE_POINTS, _LINES, _FEWEST_LINES = 128, 8, 3
-# Successive halving (Jamieson and Talwalkar 2016): so many climbs take so many more steps.
-_HEATS = ((10, 2), (4, 4), (2, 25))
+LINE_POINTS, MOST_LINES, FEWEST_LINES = 128, 8, 3
 # A line's swing is read from this quantile, which has this normal score, so that one tall peak cannot set it.
-_UPPER, _UPPER_SCORE = 0.93, 1.5
-# A climb from a scan takes the peak to be this share of a cell wide.
-_PEAK_CELLS = 1 / 3
-# A dip is a lead as well, since a component in antiphase makes one; but it counts for a little less.
-_DIP = 0.85
-# A cell near an earlier climb's is tried again only if it stands this many more swings out.
-_NEAR_CELLS, _CLEARER = 1.5, 0.5
-# Besides peaks already known, the lines start from this many recent ones, which vary in phase and size.
-_BASES = 12
-# The first lines start from so many strangers too, which have climbed for so many steps.
-_STRANGERS, _STRANGER_STEPS = 5, 2
+UPPER, UPPER_SCORE = 0.93, 1.5
 # Peaks within this of the highest, in log, are its rivals. A sweep climbs only a few of those, so however
 # dense it is, it then counts as no more than this coverage, or than that many points.
 _RIVAL, _COVERAGE_A_SWEEP, _POINTS_A_SWEEP = 8.0, 2.0, 250
@@ -71,6 +59,7 @@ class Scan:
 
     A `partial` scan is one axis of a set that had too many cells to be scanned together.
     `runners_up` are the climbs that each heat left behind, and that the next sweep may take up.
+    `shape` is that of the first base's peak along the other axes.
     """
 
     axes: list[int]
@@ -84,6 +73,12 @@ class Scan:
     tried: list[tuple[Array, float]] = field(default_factory=list)
     summits: list[Peak] = field(default_factory=list)
     runners_up: dict[int, list[Peak]] = field(default_factory=dict)
+    shape: Array | None = None
+
+    @classmethod
+    def even(cls, axis: int, cells: int, base: Array) -> Self:
+        """A scan of one axis, in so many cells of equal prior mass."""
+        return cls([axis], np.full((1, _BANDS), cells / _BANDS), bases=[base])
 
     @property
     def n_cells(self) -> float:
@@ -106,7 +101,7 @@ class Scan:
     def lacking(self, coverage: float) -> float:
         """About how many more calls would reach this coverage."""
         sweeps = np.ceil(coverage / self._most_a_sweep) - self.sweeps
-        return float(max(coverage * self.n_cells - self.points, sweeps * 2 * _FEWEST_LINES * _LINE_POINTS, 0))
+        return float(max(coverage * self.n_cells - self.points, sweeps * 2 * FEWEST_LINES * LINE_POINTS, 0))
 
     @property
     def missed(self) -> float:
@@ -128,7 +123,7 @@ class Scan:
 
     def restart(self, base: Array) -> None:
         self.points, self.recaptures, self.bases, self.tried, self.summits = 0, 0, [base], [], []
-        self.sweeps, self.runners_up = 0, {}
+        self.sweeps, self.runners_up, self.shape = 0, {}, None
 
     def cell_of(self, z: Array) -> Array:
         """A point's place along each of the axes, counted in cells."""
@@ -218,12 +213,10 @@ def crossed(scans: list[Scan], calls: int) -> list[Scan]:
 def towers(terrain: Terrain, scan: Scan, top: Peak, rng: np.random.Generator) -> bool:
     """Whether the top is far higher than the best of so many cells could be by chance, and so is a signal."""
     values = _along(terrain, top.point, scan.axes, sobol_points(2 * _TEST_POINTS, len(scan.axes), rng))
-    middle, upper = np.quantile(values, [0.5, _UPPER])
+    middle, upper = np.quantile(values, [0.5, UPPER])
     by_chance = np.sqrt(2 * np.log(scan.n_cells))
     height = top.height + 0.5 * top.point @ top.point
-    return bool(
-        upper > middle and height - middle > (by_chance + _TOWERING) * (upper - middle) / _UPPER_SCORE
-    )
+    return bool(upper > middle and height - middle > (by_chance + _TOWERING) * (upper - middle) / UPPER_SCORE)
 
 
 def _strata(count: int, rng: np.random.Generator) -> Array:
@@ -234,10 +227,10 @@ def _along(terrain: Terrain, base: Array, axes: list[int], u: Array) -> Array:
     """Log likelihoods at `base` with `axes` moved to the prior's quantiles `u`."""
     z = np.tile(base, (len(u), 1))
     z[:, axes] = ndtri(open_unit(u))
-    return _levelled(terrain.heights(z), z)
+    return levelled(terrain.heights(z), z)
 
 
-def _levelled(heights: Array, z: Array) -> Array:
+def levelled(heights: Array, z: Array) -> Array:
     """Without the prior's slope, and with zeros raised to the lowest other value."""
     values = heights + 0.5 * np.sum(z**2, axis=1)
     return np.asarray(np.maximum(values, values[values > -np.inf].min(initial=max(values.max(), -1e300))))
@@ -246,12 +239,12 @@ def _levelled(heights: Array, z: Array) -> Array:
 def _has_steps(values: Array) -> bool:
     """Whether the values rest on two levels or more. One may be only a floor."""
     flat = level(values[1:], values[:-1])
-    return bool(flat.any() and np.ptp(values[1:][flat]) > _PROMINENCE)
+    return bool(flat.any() and np.ptp(values[1:][flat]) > PROMINENCE)
 
 
 def _count_peaks(values: Array) -> int:
     rises = np.diff(values)
-    signs = np.sign(rises[np.abs(rises) > _PROMINENCE + 1e-6 * np.abs(values[1:])])
+    signs = np.sign(rises[np.abs(rises) > PROMINENCE + 1e-6 * np.abs(values[1:])])
     return int(np.sum(np.diff(signs) < 0))
 
 
@@ -279,116 +272,3 @@ def evened(cells: Array) -> Array:
     bands = np.arange(len(cells))
     trend = np.exp(np.polyval(np.polyfit(bands, np.log(cells), 2), bands))
     return np.asarray(np.maximum(np.maximum(trend, cells / _COUNT_NOISE), 1.0))
-
-
-def widths_at(terrain: Terrain, peak: Peak, limit: int, guess: Array | float = FIRST_WIDTH) -> Array:
-    """The width along each axis, with the others held still."""
-    start = Peak(peak.point, peak.height, guess * np.eye(len(peak.point)))
-    return np.diag(next(iter(terrain.run([measure_widths(start)], limit)), start).axes)
-
-
-def sweep(
-    terrain: Terrain,
-    scan: Scan,
-    widths: Array,
-    limit: int,
-    rng: np.random.Generator,
-    familiar: Callable[[Array, float], bool] = lambda *_: False,
-) -> list[Peak]:
-    """Scan some more lines, and climb from the points that stand out. Returns the tops, the highest first.
-
-    A climb that reaches `familiar` ground leaves its place to another.
-    """
-    lacking = max(AMPLE_COVERAGE * scan.n_cells, scan.fewest) - scan.points
-    lines = min(
-        max(int(np.ceil(min(lacking / _LINE_POINTS, _LINES))), _FEWEST_LINES),
-        (limit - terrain.spent) // (2 * _LINE_POINTS),
-    )
-    if len(scan.bases) == 1:
-        scan.bases += _strangers(terrain, scan, widths, limit, rng)
-    even = sobol_points(lines * _LINE_POINTS, len(scan.axes), rng)
-    turns = np.resize(rng.permutation(len(scan.bases)), lines)
-    z = np.repeat(np.array(scan.bases)[turns], _LINE_POINTS, axis=0)
-    z[:, scan.axes], cell_widths = scan.scores(even)
-    heights = terrain.heights(z)
-    scan.points, scan.sweeps = scan.points + len(z), scan.sweeps + 1
-    field = []
-    for row in _leads(scan, even * scan.cells.sum(axis=1), heights, z):
-        axes = widths.copy()
-        axes[scan.axes] = _PEAK_CELLS * cell_widths[row]
-        field.append(Peak(z[row], heights[row], np.diag(axes)))
-    for heat, (count, steps) in enumerate(_HEATS):
-        if heat:
-            field = _distinct(
-                scan, sorted(field + scan.runners_up.get(heat, []), key=lambda peak: -peak.height)
-            )
-            scan.runners_up[heat] = field[count : 2 * count]
-        climbs = [climb(own.point, own.height, familiar, steps, axes=own.axes) for own in field[:count]]
-        field = sorted(filter(None, terrain.run(climbs, limit)), key=lambda peak: -peak.height)
-        if heat == 1:
-            tops = [peak.point for peak in _distinct(scan, field)]
-            scan.bases = [scan.bases[0], *tops, *scan.bases[1:]][:_BASES]
-    # Several axes together are covered by finding the top again, so there it is never passed over.
-    scan.summits += field if len(scan.axes) == 1 else []
-    return field
-
-
-def _distinct(scan: Scan, field: list[Peak]) -> list[Peak]:
-    """Without climbs that have joined a higher one or an earlier summit, and would crowd out new peaks."""
-    kept, taken = [], [(own.height, scan.cell_of(own.point)) for own in scan.summits]
-    for peak in field:
-        cell = scan.cell_of(peak.point)
-        higher = [place for height, place in taken if height > peak.height - _PROMINENCE]
-        if not any(np.abs(place - cell).max() < _NEAR_CELLS for place in higher):
-            kept.append(peak)
-            taken.append((peak.height, cell))
-    return kept
-
-
-def _strangers(
-    terrain: Terrain, scan: Scan, widths: Array, limit: int, rng: np.random.Generator
-) -> list[Array]:
-    """Bases whose other axes are fitted at random places of the scan.
-
-    A line is blind to a peak that is a quarter turn out of phase with its base, and the peaks that it does
-    find share that phase. These owe nothing to it.
-    """
-    if limit - terrain.spent < _STRANGERS + 2 * _LINE_POINTS:
-        return []
-    z, axes = np.tile(scan.bases[0], (_STRANGERS, 1)), widths.copy()
-    z[:, scan.axes], cell_widths = scan.scores(rng.random((_STRANGERS, len(scan.axes))))
-    axes[scan.axes] = _PEAK_CELLS * cell_widths.min(axis=0)
-    climbs = [
-        climb(point, height, lambda *_: False, _STRANGER_STEPS, axes=np.diag(axes))
-        for point, height in zip(z, terrain.heights(z), strict=True)
-        if height > -np.inf
-    ]
-    return [
-        peak.point for peak in filter(None, terrain.run(climbs, (terrain.spent + limit) // 2 - _STRANGERS))
-    ]
-
-
-def _leads(scan: Scan, cell: Array, heights: Array, z: Array) -> Iterator[int]:
-    """The rows that stand out most from their own lines, in cells not yet tried."""
-    lines = _levelled(heights, z).reshape(-1, _LINE_POINTS)
-    excess = lines - np.median(lines, axis=1, keepdims=True)
-    # Each side has its own swing, since a likelihood often falls much farther than it rises.
-    up, down = (
-        np.quantile(sign * excess, _UPPER, axis=1, keepdims=True) / _UPPER_SCORE + 1e-9 for sign in (1, -1)
-    )
-    # Peaks and dips are kept apart by a further coordinate, so that a climb from a dip bars no peak.
-    cell = np.column_stack([cell, _NEAR_CELLS * np.sign(excess).ravel()])
-    excess = np.where(heights > -np.inf, np.maximum(excess / up, -_DIP * excess / down).ravel(), -np.inf)
-    taken = 0
-    for row in np.argsort(-excess)[: len(excess) // 8]:
-        if excess[row] <= 0 or taken == _HEATS[0][0]:
-            return
-        if scan.tried:
-            places, clarity = map(np.array, zip(*scan.tried, strict=True))
-            if np.any(
-                (np.abs(places - cell[row]).max(axis=1) < _NEAR_CELLS) & (excess[row] < clarity + _CLEARER)
-            ):
-                continue
-        scan.tried.append((cell[row], excess[row]))
-        taken += 1
-        yield int(row)

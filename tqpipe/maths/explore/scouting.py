@@ -12,8 +12,9 @@ from tqpipe.maths.explore.combinations import Switches, Tally
 from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
 from tqpipe.maths.explore.levels import search_levels
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
-from tqpipe.maths.explore.scanning import Scan, crossed, rough_scans, sweep, towers, widths_at
+from tqpipe.maths.explore.scanning import Scan, crossed, rough_scans, towers
 from tqpipe.maths.explore.skirts import Skirts, aimed_probes, hidden_twins
+from tqpipe.maths.explore.sweeps import can_sweep, comb, sweep, widths_at
 from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain
@@ -47,8 +48,8 @@ _LEAD_COST, _NEIGHBOUR_COST = 12.0, 20
 FEWEST_ARRIVALS, _MOST_PRIOR_CLIMBS = 6, 16
 # At most this many climbs go side by side, since those cannot learn from each other.
 _MOST_ABREAST, _FEW_CLIMBS = 32, 2
-# A sweep with fewer calls than this, and so many an axis, could not climb what it finds.
-_SWEEP_CALLS, _SWEEP_CALLS_AN_AXIS = 400, 16
+# A comb has this many cells: several to the basin of each of up to about ten copies.
+_COMB_CELLS = 32
 # New charts get this many hot probes an axis. One in so many of the calls left may go on those; on images.
 _NEW_PROBES_AN_AXIS, _ONE_IN_FOR_PROBES, _ONE_IN_FOR_IMAGES = 40, 8, 20
 # Draws of a chart, which cost no calls, as a number and so many an axis: to show its ridges.
@@ -81,7 +82,7 @@ class Scout(Atlas):
         while steps > ndim:
             start = peak
             ascent = climb(peak.point, peak.height, lambda *_: False, steps, _SUMMIT_PATIENCE, axes)
-            peak = next(filter(None, self.terrain.run([ascent], limit)), peak)
+            peak = self.terrain.finish(ascent, limit) or peak
             if not peak.height - start.height > _FAR_BELOW:
                 break
             # After so long a way up, the climb's sense of scale is stale.
@@ -133,7 +134,7 @@ class Scout(Atlas):
             spent, scan = self.terrain.spent - start, min(pending, key=lambda scan: scan.coverage)
             lacking = sum(own.lacking(coverage) for own in pending)
             limit = start + (most_calls if 0 < lacking < most_calls - spent else calls)
-            if limit - self.terrain.spent < _SWEEP_CALLS + _SWEEP_CALLS_AN_AXIS * self.space.ndim:
+            if not can_sweep(self.terrain, limit):
                 return
             if (
                 len(scan.axes) > 1
@@ -158,13 +159,23 @@ class Scout(Atlas):
         widths = widths_at(self.terrain, self._top, limit) if pairs else np.empty(0)
         known, top = self.log_mass, self._top.height
         while pending := [pair for pair in pairs if pair.points < pair.n_cells]:
-            if limit - self.terrain.spent < _SWEEP_CALLS + _SWEEP_CALLS_AN_AXIS * self.space.ndim:
+            if not can_sweep(self.terrain, limit):
                 break
             pair = min(pending, key=lambda pair: pair.points)
             for peak in sweep(self.terrain, pair, widths, limit, self.rng, self._familiar):
                 self._adopt(peak, limit, scanned=True)
         if self._on_new_ground(known, top):
             self._restart_scans(None)
+
+    def comb_between_modes(self, limit: int) -> None:
+        """Seek more modes along the axis on which the heavy charts lie the most widths apart."""
+        centres = self.space.to_normal(self.centres()[self.fitted.log_weights > _LOG_WORTH_A_VISIT])
+        if len(centres) <= self.orbit():
+            return
+        widths = widths_at(self.terrain, self._top, limit)
+        scan = Scan.even(int(np.argmax(np.ptp(centres, axis=0) / widths)), _COMB_CELLS, self._top.point)
+        for peak in comb(self.terrain, scan, widths, limit, self._familiar):
+            self._adopt(peak, limit, foreseen=True)
 
     def explore(
         self,

@@ -13,7 +13,7 @@ from tqpipe.maths.fitting.islands import count_modes, island_shares
 # Shares of the calls. Each kind of search has a usual share, and a larger one while it is paying.
 _SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.3, 0.6
 _SCAN_SHARE, _MOST_SCAN_SHARE = 0.45, 0.75
-_SURVEY_SHARE, _LEVELS_SHARE, _VISIT_SHARE, _CROSS_SHARE = 0.2, 0.45, 0.08, 0.15
+_SURVEY_SHARE, _LEVELS_SHARE, _VISIT_SHARE, _CROSS_SHARE, _COMB_SHARE = 0.2, 0.45, 0.08, 0.15, 0.2
 # A survey wants this many calls an axis.
 _SURVEY_CALLS_AN_AXIS = 100
 # Climbs from the prior do little among the many peaks of a rough axis, so there they get this part.
@@ -60,9 +60,10 @@ def search(scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, b
     scout.explore(
         *known, int(usual), int(max(min(most, end_of_scans - terrain.spent), usual) if scout.scans else most)
     )
-    scout.visit_neighbours(
-        min(int(_VISIT_SHARE * calls), calls + brief.overtime // 2 - (terrain.spent - start))
-    )
+    end_of_visits = start + calls + brief.overtime // 2
+    if not scout.stepped:
+        scout.comb_between_modes(min(terrain.spent + int(_COMB_SHARE * calls), end_of_visits))
+    scout.visit_neighbours(min(int(_VISIT_SHARE * calls), end_of_visits - terrain.spent))
     scout.cross_scans(min(int(_CROSS_SHARE * calls), end_of_scans - terrain.spent))
     scout.scan(0, end_of_scans - terrain.spent, SOUND_COVERAGE)
 

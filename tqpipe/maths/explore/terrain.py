@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tqpipe.arrays import Array
-from tqpipe.maths.explore.ascent import Asks, T, in_lockstep
+from tqpipe.maths.explore.ascent import Asks, Peak, T, in_lockstep
 from tqpipe.problem.space import Space
 
 # On a boxed axis, normal scores beyond these round to the bounds themselves.
@@ -45,3 +45,7 @@ class Terrain:
     def run(self, routines: list[Asks[T]], limit: int) -> list[T]:
         """What those routines give that finish before `spent` reaches `limit`."""
         return in_lockstep(routines, self.heights, limit - self.spent)[0]
+
+    def finish(self, routine: Asks[Peak] | Asks[Peak | None], limit: int) -> Peak | None:
+        """The peak that one routine gives, if the calls last."""
+        return next(iter(self.run([routine], limit)), None)
