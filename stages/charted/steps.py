@@ -95,6 +95,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         scout=settings.scout and not unsearched,
         scan=not problem.signed,
         bend=_bends(tree, dataset),
+        bend_at_last=tree.charts == "fitted",
         thin=is_thinly_sampled(dataset, problem),
         most_leaves=1 if problem.signed or _grown_on_values(tree) else _most_leaves(tree),
         resample_above=np.inf

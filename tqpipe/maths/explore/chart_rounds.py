@@ -33,6 +33,8 @@ _WORTH_A_SEARCH = {1: 0.1, 2: 3e-4, 3: 0.1}
 _NO_SEARCH_BELOW, _NO_POLISH_BELOW = 2e-3, 1.4e-3
 # A few charts are quicker, and their search is left out below this error. One alone always has its search.
 _NO_SEARCH_OF_FEW_BELOW = 7e-4
+# So many charts are searched among in about a second.
+QUICKLY_REFITTED = 12
 
 
 class _History:
@@ -129,18 +131,29 @@ class ChartRounds:
         due &= error > (_NO_SEARCH_BELOW if many else _NO_SEARCH_OF_FEW_BELOW)
         if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
             effort, self._searched_at = "search" if self.bend else "affine", self.done
-        before = scout.fitted
+        self._fit(effort, afresh)
+        unsettled = self.foreseen > min(POOR, max(_FINE, self.misfit / _STILL_FALLING))
+        if unsettled or self.rising or self.history.at_frontier(scout.log_mass):
+            self.calm = int(self.done == 1)
+        else:
+            self.calm += 1
+
+    def last_search(self, bend: bool) -> None:
+        """Search among the kinds of chart on all the points, if that is quick and the error asks for it."""
+        stale = self.done > max(self._searched_at, 1) or bend != self.bend
+        imprecise = 2 * self.misfit > self._afterwards * _NO_SEARCH_OF_FEW_BELOW**2 > 0
+        if stale and imprecise and self.done and len(self.scout.fitted.charts) <= QUICKLY_REFITTED:
+            self.foreseen = self.misfit
+            self._fit("search" if bend else "affine", afresh=False)
+
+    def _fit(self, effort: Effort, afresh: bool) -> None:
+        scout, before = self.scout, self.scout.fitted
         start = first_pieces(self.cloud, scout.space, scout.rng) if afresh else before
         scout.fitted = refit(start, self.cloud, scout.space, scout.rng, effort)
         self.misfit = self._misfit()
         # Islands are fitted apart, on some of the points and on capped weights, so the whole can be worse.
         if self.misfit > self.foreseen * (1 if afresh else _SPOILT if self.foreseen > POOR else _WORSENED):
             scout.fitted, self.misfit = before, self.foreseen
-        unsettled = self.foreseen > min(POOR, max(_FINE, self.misfit / _STILL_FALLING))
-        if unsettled or self.rising or self.history.at_frontier(scout.log_mass):
-            self.calm = int(self.done == 1)
-        else:
-            self.calm += 1
 
     @property
     def _creeping(self) -> bool:

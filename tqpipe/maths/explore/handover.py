@@ -5,7 +5,7 @@ import numpy as np
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.explore.atlas import MOST_COPIES
 from tqpipe.maths.explore.brief import Brief
-from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
+from tqpipe.maths.explore.chart_rounds import POOR, QUICKLY_REFITTED, ChartRounds
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.partition.rounds import LARGEST_ROUND, ROUNDS, Grown, grow_trees
 
@@ -18,8 +18,8 @@ _FOR_TREES, _HOPELESS, _PATIENT_ROUNDS, _STALLED = 0.08, 1.5, 5, 0.75
 # From this many axes, trees do poorly on one smooth ridge, and charts need more points to find its shape.
 # They then get that many rounds, which may use the overtime and come before any further search.
 _MANY_AXES, _ROUNDS_IN_MANY_AXES = 9, 12
-# Before trees take over, so few charts are refitted; and they stay if their misfit is then below this.
-_QUICKLY_REFITTED, _MATCHED = 12, 0.02
+# Before trees take over, the charts are mostly refitted; and they stay if their misfit is then below this.
+_MATCHED = 0.02
 # A refit that cuts the last one's misfit to this share has found the shape, and earns another round.
 _BREAKTHROUGH = 0.25
 # In so few dimensions, a chart for every copy is quickly fitted.
@@ -56,7 +56,7 @@ class Trial:
         failing = self._failing(brief, copies_left) and self._trees_can_grow(brief)
         self.foreseen.append(rounds.foreseen)
         only_copies = copies_left and rounds.foreseen < _FOR_TREES
-        crowded = (self.rugged or self.copied) and len(scout.fitted.charts) > _QUICKLY_REFITTED
+        crowded = (self.rugged or self.copied) and len(scout.fitted.charts) > QUICKLY_REFITTED
         if failing and (only_copies or scout.stepped or crowded):
             return False
         afresh = failing and min(self.refitted[-1:], default=rounds.foreseen) > _FOR_TREES
