@@ -249,7 +249,6 @@ def test_a_target_that_only_better_trees_can_meet_brings_more_refinement():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="A known fault: that mass is still missed. See docs/benchmarks.md.", strict=False)
 def test_spare_change_points_are_counted_on_either_side_of_the_true_ones():
     """With both spare ones on the same side, every level has another rank. That holds 22% of the mass."""
     model = regression_families.many_changes(707).shuffled(707)

@@ -57,6 +57,7 @@ class Atlas:
         self.symmetries: list[Symmetry] = []
         self.scans: list[Scan] = []
         self._top = Peak(np.zeros(self.space.ndim), -np.inf, np.eye(self.space.ndim))
+        self._top_is_light = False
         self._probes = np.empty((0, self.space.ndim))
         self._cleared: set[bytes] = set()
         self._typical = chdtri(self.space.ndim, _ATYPICAL)
@@ -135,9 +136,11 @@ class Atlas:
         least = self.log_mass + (_LOG_NEGLIGIBLE_IF_CROWDED if crowded else _LOG_NEGLIGIBLE)
         peak = self.terrain.finish(measure_widths(peak), limit) or peak
         light = peak.log_mass < self.log_mass + _LOG_NOTICEABLE
-        if light and not (resumed or scanned or nested or highest) and self._near_the_top(peak.height):
-            # The climb may only have stalled, part of the way up a thin ridge. But a light peak above all
-            # others is mostly a funnel's neck, which has no top.
+        # Light peaks, each above the last, are mostly a funnel's neck, which has no top.
+        neck = highest and self._top_is_light
+        self._top_is_light = light if highest else self._top_is_light
+        if light and not (resumed or scanned or nested or neck) and self._near_the_top(peak.height):
+            # The climb may only have stalled, part of the way up a thin ridge.
             steps = self._count(CLIMB_STEPS["summit"])
             ascent = climb(peak.point, peak.height, self._familiar, steps, _RIDGE_PATIENCE, peak.axes)
             if (onward := self.terrain.finish(ascent, limit)) and onward.height > peak.height + _STALLED:

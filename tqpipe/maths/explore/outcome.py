@@ -28,6 +28,8 @@ _MANY_MODES = 3
 _TWIN_CHANCE = 0.5
 # A lighter find, such as a piece of a funnel's neck, says little of modes that would matter.
 _TELLING_SHARE = 0.005
+# Beside trees, a mode found by luck is flagged from this share on, where it would matter to a comparison.
+_RIDGE_END_SHARE = 0.1
 # Separate scans do not list the many light pairs of peaks. Searches for two periods came out low by about
 # this much over their coverage.
 _LIGHT_PAIRS = 0.15
@@ -88,7 +90,7 @@ def summed_up(
         for mode in listed
         if mode in found and mode not in sampled and not scout.scans
     }
-    telling = [finds for mode, finds in missed.items() if shares[mode] > _TELLING_SHARE]
+    telling = [mode for mode in missed if shares[mode] > _TELLING_SHARE]
     # The levels of a switch, like a scan's peaks and a tree's leaves, are no population of unknown size.
     in_pieces = bool(tree or scout.scans or scout.stepped)
     orbit = 1 if tree else scout.orbit()
@@ -96,6 +98,9 @@ def summed_up(
     population = [np.flatnonzero(charted == mode) for mode in listed if mode in charted]
     many = len(population) >= (2 if telling else _MANY_MODES) * orbit
     hidden = scout.hidden_twins(population) if many else 0.0
+    lucky = [mode for mode in telling if len(listed) > 1 and not many and all(map(scout.lucky, missed[mode]))]
+    # Where trees are needed, a light mode is mostly the far end of a ridge. Its like count in the error.
+    ends = [mode for mode in lucky if tree and shares[mode] < _RIDGE_END_SHARE]
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
@@ -109,12 +114,12 @@ def summed_up(
         "searched": scout.searched or bool(scout.scans),
         "levels_searched": scout.levels_searched,
         "peaks_found": len(missed),
-        "found_by_luck": len(listed) > 1
-        and not many
-        and any(all(map(scout.lucky, finds)) for finds in telling),
+        "found_by_luck": len(lucky) > len(ends),
         "hidden_twins": hidden,
         # An unseen mode would be about as heavy as those that were found.
-        "hidden_share": float(np.sqrt(_TWIN_CHANCE * hidden * np.mean(shares[listed] ** 2))) if many else 0.0,
+        "hidden_share": float(np.sqrt(_TWIN_CHANCE * hidden * np.mean(shares[listed] ** 2)))
+        if many
+        else float(np.linalg.norm(shares[ends])),
         "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed.values()),
         "unseen_copies": 0.0
         if scout.scans or scout.switches

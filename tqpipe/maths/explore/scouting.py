@@ -87,7 +87,7 @@ class Scout(Atlas):
                 break
             # After so long a way up, the climb's sense of scale is stale.
             axes = np.diag(widths_at(self.terrain, peak, limit, np.linalg.norm(peak.axes, axis=1)))
-        self._adopt(peak, limit)
+        self._adopt(peak, limit, resumed=True)
 
     def survey(self, calls: int, rough: bool) -> list[tuple[Array, Array]]:
         """Find the symmetries, and the `rough` axes too. The points tried are returned, as leads."""
