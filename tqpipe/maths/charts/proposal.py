@@ -49,7 +49,7 @@ class Proposal:
     @classmethod
     def around(cls, fitted: Mixture, space: Space, evenness: float = 0.25) -> Self:
         """With more `evenness`, from 0 to 1, light charts get more than their share of the points."""
-        shares = normalised((1 - evenness) * fitted.log_weights)
+        shares = np.maximum(normalised((1 - evenness) * fitted.log_weights), 1e-300)
         charts, weights = list(fitted.charts), list((1 - DEFENSIVE_SHARE) * shares)
         for chart, share in zip(fitted.charts, shares, strict=True):
             loose = _loosened(chart, space.ndim)
