@@ -61,7 +61,7 @@ def _stepped_summary(dataset: xr.Dataset) -> dict[str, Any]:
 
 
 def _bends(tree: TreeSettings, dataset: xr.Dataset) -> bool:
-    """Bent charts are slow to fit and cannot follow steps, so stepped models go without if trees can grow."""
+    """Bent charts are slow to fit and cannot follow steps, so none is drafted if trees may take over."""
     trees = _most_leaves(tree) != 1 and not _grown_on_values(tree)
     return tree.charts == "fitted" and not (trees and _stepped_summary(dataset))
 
@@ -94,8 +94,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         batch=settings.batch,
         scout=settings.scout and not unsearched,
         scan=not problem.signed,
-        bend=_bends(tree, dataset),
-        bend_at_last=tree.charts == "fitted",
+        bend=tree.charts == "fitted",
         thin=is_thinly_sampled(dataset, problem),
         most_leaves=1 if problem.signed or _grown_on_values(tree) else _most_leaves(tree),
         resample_above=np.inf

@@ -18,7 +18,6 @@ class Brief:
     A `thin` sampler had too few calls to be trusted with finding the modes.
     `pilot` calls are kept for a choice among single charts, which a search for copies may take instead.
     The sampler may have found `stepped` axes, the `switches` among them, and the `log_mass` of its draws.
-    Charts that do not `bend` in the rounds may still `bend_at_last`, once no trees will replace them.
     `earlier` is the summary of a refinement that this one carries on.
     """
 
@@ -31,7 +30,6 @@ class Brief:
     scout: bool = True
     scan: bool = True
     bend: bool = True
-    bend_at_last: bool = True
     thin: bool = False
     most_leaves: int | None = None
     resample_above: float = np.inf

@@ -17,8 +17,8 @@ _FRONTIER = 2.5
 _EVENNESS = 0.6
 # A round that raises the mass by this much, in log, shows that some is still being found.
 _RISE = 0.05
-# Charts creep up a slope if each of so many rounds adds mass, and together they add that much for each.
-_CREEPING_ROUNDS = 3
+# Charts creep up a slope if each of so many rounds in a row adds this much.
+_CREEPING_ROUNDS, _CREEP = 3, 0.03
 # A misfit above POOR is never settled, and one below FINE always is; between, it must have stopped falling.
 POOR, _FINE, _STILL_FALLING = 0.3, 0.01, 0.6
 # A refit is dropped if it multiplies a poor misfit by the first factor, or a fair one by the second.
@@ -138,13 +138,16 @@ class ChartRounds:
         else:
             self.calm += 1
 
-    def last_search(self, bend: bool) -> None:
+    def last_search(self) -> None:
         """Search among the kinds of chart on all the points, if that is quick and the error asks for it."""
-        stale = self.done > max(self._searched_at, 1) or bend != self.bend
-        imprecise = 2 * self.misfit > self._afterwards * _NO_SEARCH_OF_FEW_BELOW**2 > 0
-        if stale and imprecise and self.done and len(self.scout.fitted.charts) <= QUICKLY_REFITTED:
-            self.foreseen = self.misfit
-            self._fit("search" if bend else "affine", afresh=False)
+        scout = self.scout
+        error = _NO_SEARCH_BELOW if self.done == self._searched_at else _NO_SEARCH_OF_FEW_BELOW
+        imprecise = 2 * self.misfit > self._afterwards * error**2 > 0
+        if self.done > 1 and imprecise and len(scout.fitted.charts) <= QUICKLY_REFITTED:
+            before, self.foreseen = scout.fitted, self.misfit
+            self._fit("search" if self.bend else "affine", afresh=False)
+            if len(scout.uncharted_images()):  # No calls are left to look into those.
+                scout.fitted, self.misfit = before, self.foreseen
 
     def _fit(self, effort: Effort, afresh: bool) -> None:
         scout, before = self.scout, self.scout.fitted
@@ -158,7 +161,7 @@ class ChartRounds:
     @property
     def _creeping(self) -> bool:
         rises = np.diff(self._log_masses)[-_CREEPING_ROUNDS:]
-        return bool(len(rises) == _CREEPING_ROUNDS and rises.min() > 0 and rises.mean() > _RISE)
+        return bool(len(rises) == _CREEPING_ROUNDS and rises.min() > _CREEP)
 
     def _misfit(self) -> float:
         return self.cloud.misfit(self.scout.fitted.log_density(self.cloud.position))[0]

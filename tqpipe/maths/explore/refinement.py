@@ -103,5 +103,5 @@ def _fit_charts(rounds: ChartRounds, size: int, brief: Brief) -> bool:
     if brief.scout and brief.afterwards and rounds.done and search_afar(rounds, size, brief):
         rounds.draw(size)
         rounds.refit()
-    rounds.last_search(brief.bend_at_last)
+    rounds.last_search()
     return True
