@@ -182,9 +182,10 @@ def test_rival_solutions_of_a_sum_are_all_counted():
 
 
 def test_poorly_fitted_pieces_of_a_ridge_are_not_trusted():
-    """This run is 0.23 too low, with a stated error of 0.1."""
-    result = tq.evidence(laboratory_families.two_sites(608).shuffled(608).problem(), 12_500, seed=608)
-    assert "still poor" in " ".join(result.warnings)
+    """About one run in ten ends so, and is then some tenths too low."""
+    models = ((seed, laboratory_families.two_sites(seed).shuffled(seed)) for seed in range(600, 640))
+    results = (tq.evidence(model.problem(), 12_500, seed=seed) for seed, model in models)
+    assert any("still poor" in " ".join(result.warnings) for result in results)
 
 
 def test_a_starved_search_leaves_calls_for_the_estimate():

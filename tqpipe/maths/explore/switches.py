@@ -12,8 +12,9 @@ from tqpipe.maths.explore.terrain import Terrain
 
 # An axis with more steps than this is left to the trees' own search, like a continuous one.
 MOST_STEPS = 12
-# A step is bracketed to this width in normal scores, so that no point is likely ever to fall in the sliver.
-_BRACKET = 1e-6
+# A step is bracketed to these widths in normal scores. The first shows most of those that move, for few
+# calls; and no point is likely ever to fall within the second.
+_BRACKETS = (0.05, 1e-6)
 # The prior has too little mass beyond this score for a step there to be sought.
 _REACH = 4.0
 # Values are on one level if they agree to this, relatively.
@@ -71,18 +72,20 @@ def _steps(bases: Array, axis: int) -> Asks[tuple[int, Array]]:
 
     scores = np.linspace(-_REACH, _REACH, MOST_STEPS)
     values = yield from along(bases[0], scores)
-    while True:
-        below = np.flatnonzero(~level(values[:-1], values[1:]))
-        if not 0 < len(below) <= MOST_STEPS:
+    for bracket in _BRACKETS:
+        while True:
+            below = np.flatnonzero(~level(values[:-1], values[1:]))
+            if not 0 < len(below) <= MOST_STEPS:
+                return axis, np.empty(0)
+            wide = below[scores[below + 1] - scores[below] > bracket]
+            if not len(wide):
+                break
+            middle = (scores[wide] + scores[wide + 1]) / 2
+            values = np.insert(values, wide + 1, (yield from along(bases[0], middle)))
+            scores = np.insert(scores, wide + 1, middle)
+        # A step that moves with the other axes, as a ball's edge does, is no use to a cut.
+        sides = np.column_stack([np.r_[-_REACH, scores[below + 1]], np.r_[scores[below], _REACH]])
+        ends = (yield from along(bases[1], sides.ravel())).reshape(-1, 2)
+        if not level(*ends.T).all() or level(ends[:-1, 1], ends[1:, 0]).all():
             return axis, np.empty(0)
-        wide = below[scores[below + 1] - scores[below] > _BRACKET]
-        if not len(wide):
-            break
-        middle = (scores[wide] + scores[wide + 1]) / 2
-        values = np.insert(values, wide + 1, (yield from along(bases[0], middle)))
-        scores = np.insert(scores, wide + 1, middle)
-    # A step that moves with the other axes, as a ball's edge does, is no use to a cut.
-    sides = np.column_stack([np.r_[-_REACH, scores[below + 1]], np.r_[scores[below], _REACH]])
-    ends = (yield from along(bases[1], sides.ravel())).reshape(-1, 2)
-    fixed = level(*ends.T).all() and not level(ends[:-1, 1], ends[1:, 0]).all()
-    return axis, (scores[below] + scores[below + 1]) / 2 if fixed else np.empty(0)
+    return axis, (scores[below] + scores[below + 1]) / 2
