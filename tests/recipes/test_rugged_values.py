@@ -17,6 +17,7 @@ from recipes.benchmarks.rugged import (
     more_families,
     regression_families,
     signal_families,
+    unlabelled_families,
 )
 
 
@@ -38,9 +39,12 @@ from recipes.benchmarks.rugged import (
         life_families.grid_cell(0, places=4),
         life_families.site_counts(0, sites=2, visits=2),
         life_families.late_dose(0, noise=0.5),
-        held_out.bleaching(0, frames=5),
-        held_out.two_delays(0, n=4),
-        held_out.drag_law(0, runs=2),
+        unlabelled_families.bleaching(0, frames=5),
+        unlabelled_families.two_delays(0, n=4),
+        unlabelled_families.drag_law(0, runs=2),
+        held_out.backlash(0, n=5),
+        held_out.mixed_sample(0, loci=2),
+        held_out.buried_dipole(0, stations=4),
         last_families.carrier_phase(0, satellites=2, precise=0.3),
     ],
     ids=[
@@ -62,6 +66,9 @@ from recipes.benchmarks.rugged import (
         "dyes",
         "delays",
         "drag",
+        "gear",
+        "stain",
+        "pipe",
         "phase",
     ],
 )

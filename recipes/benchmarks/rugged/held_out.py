@@ -1,72 +1,73 @@
 """Families of rugged models that had no part in developing the method."""
 
-from itertools import combinations_with_replacement
+from itertools import product
 
 import numpy as np
 from scipy import special, stats
 
-from recipes.benchmarks.rugged.exact import Model, log_marginal, log_normal, log_prior_integral, separable
+from recipes.benchmarks.rugged.exact import Model, log_normal, log_prior_integral, separable
 from tqpipe.arrays import Array
 
 
-def bleaching(seed: int, frames: int = 30, noise: float = 0.5) -> Model:
-    """Microscopy: four unlabelled dyes of one brightness go dark, some perhaps after the last frame."""
-    rng, t, life = np.random.default_rng([47, seed]), np.arange(frames), stats.expon(0, frames / 2)
+def backlash(seed: int, n: int = 40, noise: float = 0.15) -> Model:
+    """Mechanics: a gear with unknown play follows a shaft, and is read by a gauge that saturates."""
+    rng = np.random.default_rng([50, seed])
+    shaft = np.cumsum(0.5 * rng.standard_normal(n))
+    shaft -= shaft.mean()
 
-    def basis(ends: Array) -> Array:
-        lit = np.sum(ends[:, :, None] > t, axis=1)
-        return np.stack([lit, np.ones(lit.shape)], axis=1)
+    def basis(x: Array) -> Array:
+        """`x` holds half the play, and the gauge's range."""
+        gear = [np.full(len(x), shaft[0])]
+        for angle in shaft[1:]:
+            gear.append(np.clip(gear[-1], angle - x[:, 0], angle + x[:, 0]))
+        read = np.clip(np.transpose(gear), -x[:, 1:], x[:, 1:])
+        return np.stack([read, np.ones(read.shape)], axis=1)
 
-    y = np.array([1.0, 0.3]) @ basis(life.rvs((1, 4), random_state=rng))[0] + noise * rng.standard_normal(
-        frames
-    )
-
-    def log_z() -> float:
-        """Sum over the last frame in which each dye is lit."""
-        last = np.array(list(combinations_with_replacement(range(frames), 4)))
-        ties = special.gammaln(1 + np.sum(last[:, :, None] == t, axis=1)).sum(axis=1)
-        log_prior = np.log(-np.diff(life.sf(t), append=0))[last].sum(axis=1) + special.gammaln(5) - ties
-        return float(special.logsumexp(log_prior + log_marginal(basis(last + 0.5), y, noise, 1.0)))
-
-    return Model(
-        [life] * 4 + [stats.norm()] * 2,
-        lambda x: log_normal(y - np.einsum("mk,mkn->mn", x[:, 4:], basis(x[:, :4])), noise),
-        log_z,
-    )
+    y = np.array([0.8, 0.2]) @ basis(rng.uniform([0.2, 0.5], [1, 3])[None])[0]
+    y += noise * rng.standard_normal(n)
+    return separable(y, basis, [stats.uniform(0, 3), stats.loguniform(0.1, 10)], noise, 1.0, 300)
 
 
-def two_delays(seed: int, n: int = 25, noise: float = 0.4) -> Model:
-    """Hydrology: a spring answers the rain through two unlabelled conduits, each with its own delay."""
-    rng, t = np.random.default_rng([48, seed]), np.linspace(0, 12, n)
-    rates, phases = rng.uniform(1, 5, 5), rng.uniform(0, 2 * np.pi, 5)
+def mixed_sample(seed: int, loci: int = 4, noise: float = 0.08) -> Model:
+    """Forensics: two unlabelled people's counts of an allele at four loci, in a stain of unknown mixture."""
+    rng, count, share = np.random.default_rng([51, seed]), stats.binom(2, 0.4), stats.uniform()
+    gain = stats.lognorm(0.3)
 
-    def basis(delays: Array) -> Array:
-        return np.asarray(np.cos((t - delays[:, :, None])[..., None] * rates + phases).sum(axis=-1) / 2)
+    def by_locus(first: Array, second: Array, x: Array) -> Array:
+        return np.asarray(x[:, 1:] * (x[:, :1] * first + (1 - x[:, :1]) * second))
 
-    y = np.array([1.0, 0.4]) @ basis(rng.uniform(0, 15, (1, 2)))[0] + noise * rng.standard_normal(n)
-    return separable(y, basis, [stats.uniform(0, 15)] * 2, noise, 1.0, 400)
+    true = count.rvs((2, loci), random_state=rng)
+    y = by_locus(*true, np.array([[rng.uniform(0.15, 0.45), 1.0]]))[0] + noise * rng.standard_normal(loci)
 
-
-def drag_law(seed: int, runs: int = 9, noise: float = 0.2) -> Model:
-    """Fluid dynamics: drag goes as the square of nine roughly known speeds, whose signs it cannot tell."""
-    rng, speed, drag, blur = np.random.default_rng([49, seed]), stats.norm(), stats.lognorm(0.7), 0.5
-    true = rng.standard_normal(runs)
-    seen, force = true + blur * rng.standard_normal(runs), true**2 + noise * rng.standard_normal(runs)
-
-    def by_run(speeds: Array, factor: Array) -> Array:
-        misses = ((seen - speeds) / blur) ** 2 + ((force - factor * speeds**2) / noise) ** 2
-        return np.asarray(-0.5 * misses - np.log(2 * np.pi * blur * noise))
-
-    def summed_out(factor: Array) -> Array:
-        grid, step = np.linspace(-7, 7, 2001, retstep=True)
-        logs = by_run(grid[:, None], factor[:, None]) + speed.logpdf(grid)[:, None]
-        return np.asarray(special.logsumexp(logs, axis=1, b=step).sum(axis=1))
+    def summed_out(x: Array) -> Array:
+        logs = [
+            count.logpmf(pair).sum() + stats.norm.logpdf(y, by_locus(*np.array(pair), x), noise)
+            for pair in product(range(3), repeat=2)
+        ]
+        return np.asarray(special.logsumexp(logs, axis=0).sum(axis=1))
 
     return Model(
-        [*[speed] * runs, drag],
-        lambda x: by_run(x[:, :-1], x[:, -1:]).sum(axis=1),
-        lambda: log_prior_integral(summed_out, [drag], 100),
+        [share, gain, *[count] * (2 * loci)],
+        lambda x: log_normal(y - by_locus(*np.split(x[:, 2:], 2, axis=1), x[:, :2]), noise),
+        lambda: log_prior_integral(summed_out, [share, gain], 300),
     )
 
 
-FAMILIES = (bleaching, two_delays, drag_law)
+def buried_dipole(seed: int, stations: int = 25, noise: float = 0.25) -> Model:
+    """Geophysics: a magnetised pipe under a survey line, whose angle and sign can trade half a turn."""
+    rng = np.random.default_rng([52, seed])
+    along = rng.uniform(0, 30, stations)
+
+    def basis(x: Array) -> Array:
+        """`x` holds the pipe's place and depth, and the angle of its moment."""
+        offset = along - x[:, :1] + 1j * x[:, 1:2]
+        field = np.real(np.exp(1j * x[:, 2:]) * (x[:, 1:2] / offset) ** 2)
+        return np.stack([field, np.ones(field.shape)], axis=1)
+
+    y = np.array([1.5, 0.3]) @ basis(rng.uniform([5, 1, 0], [25, 2.5, 2 * np.pi])[None])[0]
+    y += noise * rng.standard_normal(stations)
+    priors = [stats.uniform(0, 30), stats.loguniform(0.5, 5), stats.uniform(0, 2 * np.pi)]
+    return separable(y, basis, priors, noise, 1.5, 90)
+
+
+FAMILIES = (backlash, mixed_sample, buried_dipole)

@@ -20,6 +20,7 @@ from recipes.benchmarks.rugged import (
     paired_families,
     regression_families,
     signal_families,
+    unlabelled_families,
 )
 from recipes.benchmarks.rugged.exact import Model
 from tqpipe.arrays import Array
@@ -35,6 +36,7 @@ _MODULES = (
     material_families,
     field_families,
     life_families,
+    unlabelled_families,
 )
 DEVELOPED_ON = {own.__name__: own for module in _MODULES for own in module.FAMILIES}
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}

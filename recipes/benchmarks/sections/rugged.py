@@ -28,11 +28,11 @@ from recipes.benchmarks.summary import (
 
 FAMILIES = [*DEVELOPED_ON, *HELD_OUT]
 DEFAULT, AMPLE = 50_000, 100_000
-BUDGETS = (3_000, 12_500, DEFAULT, AMPLE)
+BUDGETS = (3_000, 12_500, 25_000, DEFAULT, AMPLE)
 PEERS = ("dynesty-capped", "nautilus-capped")
 NO_TREE = "tqpipe-charts-only"
 # The method was tuned on seeds below this.
-FIRST_SEED = 800
+FIRST_SEED = 900
 # The peers are slow, and ran on this one seed.
 PEER_SEED = 100
 # Where dynesty took less than this, the ratio of times is close, so it is timed on so many more seeds.
@@ -52,7 +52,8 @@ def runs(plan: Plan) -> list[Run]:
 
     first = select(plan.rows, method=PEERS[0], seed=PEER_SEED)
     return [
-        *grid(FAMILIES, "tqpipe", BUDGETS, 5),
+        *grid(FAMILIES, "tqpipe", BUDGETS[:-1], 5),
+        *grid(FAMILIES, "tqpipe", (AMPLE,), 10),
         *grid(list(first["case"][first["cpu"] < QUICK_SECONDS]), PEERS[0], (0,), QUICK_SEEDS),
         *grid(FAMILIES, NO_TREE, (DEFAULT,), 3),
         *(Run(name, peer, "nothing", 0, PEER_SEED) for peer in PEERS for name in FAMILIES),
