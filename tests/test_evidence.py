@@ -103,8 +103,10 @@ def test_the_error_allows_for_a_funnels_neck_and_more_calls_do_not_hide_it():
 
 
 @pytest.mark.slow
-def test_charts_that_match_their_points_are_given_time_to_follow_a_funnel():
-    result = tq.evidence(CASES["funnel-10d"].problem(), seed=0)
+@pytest.mark.parametrize("seed", [0, 4, 16])
+def test_charts_that_match_their_points_are_given_time_to_follow_a_funnel(seed):
+    """With the later seeds the sampler ends in the mouth, and the first charts only creep from there."""
+    result = tq.evidence(CASES["funnel-10d"].problem(), seed=seed)
     assert_right(result, CASES["funnel-10d"].log_z, 1e-3)
     assert result.diagnostics["leaves"] == 0
 

@@ -10,6 +10,7 @@ from recipes.benchmarks.rugged import (
     field_families,
     laboratory_families,
     last_families,
+    life_families,
     material_families,
     regression_families,
     signal_families,
@@ -254,3 +255,18 @@ def test_spare_change_points_are_counted_on_either_side_of_the_true_ones():
     """With both spare ones on the same side, every level has another rank. That holds 22% of the mass."""
     model = regression_families.many_changes(707).shuffled(707)
     assert_right(tq.evidence(model.problem(), 100_000, seed=707), model.log_z(), 0.06)
+
+
+@pytest.mark.parametrize("seed", [800, 813, 817, 818, 849, 858])
+def test_copies_whose_amplitudes_trade_places_are_all_found_or_the_run_is_flagged(seed):
+    """No line through one of these three modes shows the others, and no symmetry of the axes gives them."""
+    model = life_families.grid_cell(seed).shuffled(seed)
+    result = tq.evidence(model.problem(), 12_500, seed=seed)
+    assert abs(result.log_z - model.log_z()) < 0.05 or not result.reliable
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [7, 8, 21])
+def test_a_peak_is_found_that_needs_two_rough_axes_to_move_and_an_amplitude_to_change_sign(seed):
+    model = material_families.unit_cell(701).shuffled(701)
+    assert_right(tq.evidence(model.problem(), seed=seed), model.log_z(), 0.05)

@@ -9,6 +9,7 @@ from scipy.stats._distr_params import distcont, distdiscrete
 
 import tqpipe as tq
 from tqpipe.evaluation.evaluator import Evaluator
+from tqpipe.problem.distribution import read_distributions
 from tqpipe.problem.marginal_prior import MarginalPrior
 
 # Their densities or quantiles take milliseconds a point.
@@ -255,3 +256,10 @@ def test_a_transform_may_return_the_same_array_each_time():
 
     prior = tq.Problem(np.sum, prior_transform=transform, names=["a", "b"]).prior
     assert prior.to_x(np.array([[0.1, 0.2], [0.5, 1.0]])).tolist() == [[-4, -3], [0, 5]]
+
+
+@pytest.mark.parametrize("prior", [stats.gamma(2.5), stats.beta(2, 3), stats.norm(), stats.truncnorm(-1, 2)])
+def test_quantiles_without_scipys_checks_are_scipys(prior):
+    chance, own = np.array([[1e-12, 0.01], [0.3, 0.5]]), read_distributions("x", prior).item()
+    np.testing.assert_allclose(own.quantile(chance, upper=False), prior.ppf(chance), rtol=1e-12)
+    np.testing.assert_allclose(own.quantile(chance, upper=True), prior.isf(chance), rtol=1e-12)

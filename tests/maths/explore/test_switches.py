@@ -77,3 +77,11 @@ def test_smooth_axes_that_are_nearly_level_in_places_are_not_stepped(log_likelih
     space = Space(np.zeros(4, bool))
     terrain = Terrain(lambda z: log_likelihood(z) + space.log_reference(z), space)
     assert not any(stepped_axes(terrain, space.boxed, np.random.default_rng(seed)) for seed in range(100))
+
+
+def test_a_step_that_moves_is_given_up_before_it_is_placed():
+    terrain = Terrain(
+        lambda z: (np.sum(z**2, axis=1) < 2) - 0.5 * np.sum(z**2, axis=1), Space(np.zeros(2, bool))
+    )
+    # Placing its two edges would take twenty halvings each.
+    assert find_switches(terrain, BASES, [0], 1000) == {} and terrain.spent < MOST_STEPS + 20

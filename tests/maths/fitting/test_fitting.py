@@ -167,3 +167,15 @@ def test_a_failed_fit_is_dropped(monkeypatch, part, error):
     fitted = fit_mixture(cloud.position, cloud.log_target, cloud.weight, PLANE, np.random.default_rng(0))
     assert failures
     assert cloud.misfit(fitted.log_density(cloud.position))[0] < 0.5
+
+
+def test_only_heavy_tails_get_a_chart_from_their_quartiles():
+    assert starts.heavy_tailed_chart(OPEN, normal_cloud()) is None
+    position = stats.cauchy.rvs(size=(2000, 2), random_state=0)
+    cloud = Cloud.of_draws(position, stats.cauchy.logpdf(position).sum(axis=1), np.ones(2000))
+    from_moments = search._skewed(starts.moment_chart(OPEN, position, cloud.weight), PLANE)
+    own, rival = (
+        cloud.misfit(polish(Mixture.of([chart]), cloud, 3).log_density(position))[0]
+        for chart in (starts.heavy_tailed_chart(OPEN, cloud), from_moments)
+    )
+    assert own < rival / 10

@@ -145,7 +145,7 @@ def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool, shares: Ar
     unseen = sum(scan.missed for scan in scans)
     if scans:
         unseen += _UNMET_LIGHT * shares[shares < _LIGHT_SHARE].sum()
-    if tree and len(scans) > 1:
+    if len(scans) > 1:
         unseen += _LIGHT_PAIRS / max(min(scan.coverage for scan in scans), 1.0)
     return {
         "scans": [
