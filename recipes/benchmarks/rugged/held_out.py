@@ -37,18 +37,20 @@ def mixed_sample(seed: int, loci: int = 4, noise: float = 0.08) -> Model:
         return np.asarray(x[:, 1:] * (x[:, :1] * first + (1 - x[:, :1]) * second))
 
     true = count.rvs((2, loci), random_state=rng)
-    y = by_locus(*true, np.array([[rng.uniform(0.15, 0.45), 1.0]]))[0] + noise * rng.standard_normal(loci)
+    y = by_locus(true[0], true[1], np.array([[rng.uniform(0.15, 0.45), 1.0]]))[
+        0
+    ] + noise * rng.standard_normal(loci)
 
     def summed_out(x: Array) -> Array:
         logs = [
-            count.logpmf(pair).sum() + stats.norm.logpdf(y, by_locus(*np.array(pair), x), noise)
-            for pair in product(range(3), repeat=2)
+            count.logpmf(pair).sum() + stats.norm.logpdf(y, by_locus(pair[0], pair[1], x), noise)
+            for pair in np.array(list(product(range(3), repeat=2)))
         ]
         return np.asarray(special.logsumexp(logs, axis=0).sum(axis=1))
 
     return Model(
         [share, gain, *[count] * (2 * loci)],
-        lambda x: log_normal(y - by_locus(*np.split(x[:, 2:], 2, axis=1), x[:, :2]), noise),
+        lambda x: log_normal(y - by_locus(x[:, 2 : 2 + loci], x[:, 2 + loci :], x[:, :2]), noise),
         lambda: log_prior_integral(summed_out, [share, gain], 300),
     )
 
