@@ -12,6 +12,7 @@ from recipes.benchmarks.rugged import (
     last_families,
     life_families,
     material_families,
+    more_families,
     regression_families,
     signal_families,
 )
@@ -270,3 +271,10 @@ def test_copies_whose_amplitudes_trade_places_are_all_found_or_the_run_is_flagge
 def test_a_peak_is_found_that_needs_two_rough_axes_to_move_and_an_amplitude_to_change_sign(seed):
     model = material_families.unit_cell(701).shuffled(701)
     assert_right(tq.evidence(model.problem(), seed=seed), model.log_z(), 0.05)
+
+
+@pytest.mark.parametrize("seed", [903, 904])
+def test_a_starved_run_that_finds_many_modes_allows_for_more(seed):
+    model = more_families.scattered_modes(seed).shuffled(seed)
+    result = tq.evidence(model.problem(), 3000, seed=seed)
+    assert abs(result.log_z - model.log_z()) < 4 * result.log_z_err or not result.reliable

@@ -101,6 +101,8 @@ def summed_up(
     lucky = [mode for mode in telling if len(listed) > 1 and not many and all(map(scout.lucky, missed[mode]))]
     # Where trees are needed, a light mode is mostly the far end of a ridge. Its like count in the error.
     ends = [mode for mode in lucky if tree and shares[mode] < _RIDGE_END_SHARE]
+    # Without a round the points are the sampler's alone, and show nothing of the peaks found since.
+    unweighed = 0 if rounds.done else len(scout.finds)
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
@@ -113,14 +115,14 @@ def summed_up(
         "climbs": scout.climbs,
         "searched": scout.searched or bool(scout.scans),
         "levels_searched": scout.levels_searched,
-        "peaks_found": len(missed),
+        "peaks_found": max(len(missed), unweighed),
         "found_by_luck": len(lucky) > len(ends),
         "hidden_twins": hidden,
         # An unseen mode would be about as heavy as those that were found.
         "hidden_share": float(np.sqrt(_TWIN_CHANCE * hidden * np.mean(shares[listed] ** 2)))
         if many
         else float(np.linalg.norm(shares[ends])),
-        "still_finding": len(missed) > 1 and any(finds[0].late for finds in missed.values()),
+        "still_finding": unweighed > 0 or (len(missed) > 1 and any(own[0].late for own in missed.values())),
         "unseen_copies": 0.0
         if scout.scans or scout.switches
         else unseen_copies(shares[listed], scout.assigned(), orbit),

@@ -14,6 +14,8 @@ from tqpipe.maths.fitting.islands import count_modes, island_shares
 _SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.3, 0.6
 _SCAN_SHARE, _MOST_SCAN_SHARE = 0.45, 0.75
 _SURVEY_SHARE, _LEVELS_SHARE, _VISIT_SHARE, _CROSS_SHARE, _COMB_SHARE = 0.2, 0.45, 0.08, 0.15, 0.2
+# With fewer calls, a comb would take those of the charts' only round.
+_FEWEST_FOR_A_COMB = 3000
 # A survey wants this many calls an axis.
 _SURVEY_CALLS_AN_AXIS = 100
 # Climbs from the prior do little among the many peaks of a rough axis, so there they get this part.
@@ -61,7 +63,7 @@ def search(scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, b
         *known, int(usual), int(max(min(most, end_of_scans - terrain.spent), usual) if scout.scans else most)
     )
     end_of_visits = start + calls + brief.overtime // 2
-    if not scout.stepped:
+    if not scout.stepped and calls >= _FEWEST_FOR_A_COMB:
         scout.comb_between_modes(min(terrain.spent + int(_COMB_SHARE * calls), end_of_visits))
     scout.visit_neighbours(min(int(_VISIT_SHARE * calls), end_of_visits - terrain.spent))
     scout.cross_scans(min(int(_CROSS_SHARE * calls), end_of_scans - terrain.spent))
