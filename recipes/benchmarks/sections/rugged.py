@@ -33,6 +33,8 @@ PEERS = ("dynesty-capped", "nautilus-capped")
 NO_TREE = "tqpipe-charts-only"
 # The method was tuned on seeds below this.
 FIRST_SEED = 900
+# Ten runs cannot tell a rate of 90% from one of 80%, so a family that misses in those gets this many.
+AMPLE_SEEDS, SEEDS_AFTER_A_MISS = 10, 40
 # The peers are slow, and ran on this one seed.
 PEER_SEED = 100
 # Where dynesty took less than this, the ratio of times is close, so it is timed on so many more seeds.
@@ -51,9 +53,12 @@ def runs(plan: Plan) -> list[Run]:
         ]
 
     first = select(plan.rows, method=PEERS[0], seed=PEER_SEED)
+    ample = select(plan.rows, case=FAMILIES, method="tqpipe", budget=AMPLE)
+    ample = ample[ample["seed"] >= FIRST_SEED]
     return [
         *grid(FAMILIES, "tqpipe", BUDGETS[:-1], 5),
-        *grid(FAMILIES, "tqpipe", (AMPLE,), 10),
+        *grid(FAMILIES, "tqpipe", (AMPLE,), AMPLE_SEEDS),
+        *grid(list(ample["case"][~right(ample)].unique()), "tqpipe", (AMPLE,), SEEDS_AFTER_A_MISS),
         *grid(list(first["case"][first["cpu"] < QUICK_SECONDS]), PEERS[0], (0,), QUICK_SEEDS),
         *grid(FAMILIES, NO_TREE, (DEFAULT,), 3),
         *(Run(name, peer, "nothing", 0, PEER_SEED) for peer in PEERS for name in FAMILIES),
@@ -102,7 +107,9 @@ def page(rows: Rows) -> Page:
             "no part in its development, and these are their first results.",
             table(["Family", "What it is"], [[name, MODELS[name].__doc__] for name in FAMILIES]),
             "## Accuracy",
-            "Each cell is the runs that were reliable and within 0.05; then the RMS error of all runs.",
+            "Each cell is the runs that were reliable and within 0.05; then the RMS error of all runs. "
+            f"A family that missed in its first {AMPLE_SEEDS} runs at {AMPLE:,} calls was given "
+            f"{SEEDS_AFTER_A_MISS}, and all count.",
             table(
                 ["Family", *(f"{budget:,} calls" for budget in BUDGETS)],
                 [
