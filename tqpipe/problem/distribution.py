@@ -46,8 +46,7 @@ class Distribution:
             method = "logpmf"
         if hasattr(self.standard, "icdf"):
             method = _NEW_NAMES.get(method, method)
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            return _where_possible(getattr(self.standard, method), np.array(values, dtype=float))
+        return _quietly(getattr(self.standard, method), values)
 
     def quantile(self, chance: Array, upper: bool) -> Array:
         """`ppf`, or `isf` if `upper`, for a continuous variable and chances strictly between 0 and 1.
@@ -62,8 +61,7 @@ class Distribution:
         def unchecked(own: Array) -> Any:
             return method(own.ravel(), *(np.full(own.size, shape) for shape in shapes)).reshape(own.shape)
 
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            return _where_possible(unchecked, np.array(chance, dtype=float))
+        return _quietly(unchecked, chance)
 
 
 def read_distributions(name: str, given: Any) -> Array | None:
@@ -138,6 +136,11 @@ def _old_style(given: Any) -> Array:
         key = (family or id(given), own)
         found[index] = Distribution(frozen[own], key, family, float(loc[index]), float(scale[index]))
     return found
+
+
+def _quietly(function: Callable[[Array], Any], values: Any) -> Array:
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        return _where_possible(function, np.array(values, dtype=float))
 
 
 def _where_possible(method: Callable[[Array], Any], values: Array) -> Array:

@@ -95,7 +95,7 @@ class Atlas:
                 self._cleared.add(image.tobytes())  # The chart's centre lies beyond a wall.
                 continue
             ascent = climb(z[0], height, lambda *_: False, self._count(CLIMB_STEPS["image"]))
-            if not any(self._adopt(peak, limit) for peak in filter(None, self.terrain.run([ascent], limit))):
+            if not ((peak := self.terrain.finish(ascent, limit)) and self._adopt(peak, limit)):
                 return
 
     def centres(self) -> Array:

@@ -94,7 +94,8 @@ class ChartRounds:
     """`foreseen` is the charts' misfit on the last round before they were refitted, and `misfit` after."""
 
     def __init__(self, scout: Scout, draws: Cloud, log_mass: float, brief: Brief) -> None:
-        self.scout, self.cloud, self.bend = scout, draws, brief.bend
+        self.scout, self.cloud = scout, draws
+        self._search: Effort = "search" if brief.bend else "affine"
         self._afterwards = brief.afterwards
         self.history = _History(draws, log_mass)
         self.done = self.calm = self._searched_at = 0
@@ -130,7 +131,7 @@ class ChartRounds:
         due = eager or self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
         due &= error > (_NO_SEARCH_BELOW if many else _NO_SEARCH_OF_FEW_BELOW)
         if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
-            effort, self._searched_at = "search" if self.bend else "affine", self.done
+            effort, self._searched_at = self._search, self.done
         self._fit(effort, afresh)
         unsettled = self.foreseen > min(POOR, max(_FINE, self.misfit / _STILL_FALLING))
         if unsettled or self.rising or self.history.at_frontier(scout.log_mass):
@@ -145,7 +146,7 @@ class ChartRounds:
         imprecise = 2 * self.misfit > self._afterwards * error**2 > 0
         if self.done > 1 and imprecise and len(scout.fitted.charts) <= QUICKLY_REFITTED:
             before, self.foreseen = scout.fitted, self.misfit
-            self._fit("search" if self.bend else "affine", afresh=False)
+            self._fit(self._search, afresh=False)
             if len(scout.uncharted_images()):  # No calls are left to look into those.
                 scout.fitted, self.misfit = before, self.foreseen
 

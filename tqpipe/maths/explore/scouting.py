@@ -289,7 +289,7 @@ class Scout(Atlas):
     def follow(self, z: Array, height: float, calls: int) -> None:
         """Climb from a point, and adopt the peak if it is new."""
         limit = self.terrain.spent + calls
-        for peak in filter(None, self.terrain.run([self._ascent(z, height, False)], limit)):
+        if peak := self.terrain.finish(self._ascent(z, height, False), limit):
             self._adopt(peak, limit, foreseen=True)
 
     def climb_from_prior(self, limit: int) -> bool:

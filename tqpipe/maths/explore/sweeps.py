@@ -144,11 +144,10 @@ def _refitted(terrain: Terrain, scan: Scan, leads: list[Peak], widths: Array, li
 def _stepped(lead: Peak, others: Array, shape: Array) -> Asks[Peak]:
     step = climb(lead.point[others], lead.height, lambda *_: False, 1, axes=shape)
     top = yield from along(step, lead.point, others)
-    point, axes = lead.point.copy(), lead.axes.copy()
-    axes[np.ix_(others, others)] = shape
     if top is None:
         return lead
-    point[others] = top.point
+    point, axes = lead.point.copy(), lead.axes.copy()
+    point[others], axes[np.ix_(others, others)] = top.point, shape
     return Peak(point, top.height, axes)
 
 
