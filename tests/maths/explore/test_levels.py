@@ -13,7 +13,7 @@ def searched(terrain, top, switches, calls, rng, drawn=None):
     """The sampler has drawn its `top` alone, unless others are given."""
     drawn = top[None] if drawn is None else drawn
     tally = Tally(Switches(switches), drawn, np.full(len(drawn), 1 / len(drawn)), -np.inf)
-    return search_levels(terrain, top, tally, terrain.spent + calls, rng)
+    return search_levels(terrain, top, tally, 0, terrain.spent + calls, rng)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

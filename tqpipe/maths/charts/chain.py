@@ -28,21 +28,19 @@ class ChainChart(ScoredChart):
     tails: Array
 
     def log_copy(self, z: Array) -> Array:
-        columns, given, stray = z.T[self.order], np.empty(z.shape), STRAY_AXES / z.shape[1]
-        fitted = [
-            conditional(own, given, rank, float(rank), self.nodes, self.tails)
-            for rank, own in enumerate(columns)
-        ]
-        prior = np.exp(-0.5 * columns**2 - LOG_ROOT_TWO_PI)
-        return np.asarray(log_of((1 - stray) * np.array(fitted) + stray * prior).sum(axis=0))
+        given, stray, total = np.ascontiguousarray(z.T[self.order]), STRAY_AXES / z.shape[1], np.zeros(len(z))
+        for rank, values in enumerate(given):
+            prior = np.exp(-0.5 * values**2 - LOG_ROOT_TWO_PI)
+            fitted = conditional(given, prior, rank, self.nodes, self.tails)
+            total += log_of((1 - stray) * fitted + stray * prior)
+        return total
 
     def draw_copy(self, u: Array) -> Array:
-        z, given = np.empty(u.shape), np.empty(u.shape)
+        z, given = np.empty(u.shape), np.empty(u.shape[::-1])
         for rank, axis in enumerate(self.order):
-            tree = given, rank, float(rank), self.nodes, self.tails
-            *normal, rest = pick_normals(u[:, rank].copy(), *tree)
-            z[:, axis] = values = cut_normal(rest, *normal)[0]
-            conditional(values, *tree)
+            *normal, rest = pick_normals(u[:, rank].copy(), given, rank, self.nodes, self.tails)
+            z[:, axis] = given[rank] = cut_normal(rest, *normal)[0]
+            conditional(given, np.ones(len(u)), rank, self.nodes, self.tails)
         return z
 
     def to_json(self) -> str:

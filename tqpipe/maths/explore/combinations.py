@@ -39,20 +39,26 @@ class Switches:
             self.gains[axis] = np.log(np.diff(edges)) + 0.5 * self.middles[axis] ** 2
 
     def combinations(self, z: Array) -> list[Combination]:
-        levels = [np.searchsorted(steps, z[:, axis]).tolist() for axis, steps in self._steps.items()]
-        return list(zip(*levels, strict=True))
+        return list(map(tuple, self._levels(z).T.tolist()))
 
     def allow(self, key: Combination) -> bool:
         return all(0 <= level <= len(self._steps[axis]) for axis, level in zip(self.axes, key, strict=True))
 
-    def set(self, z: Array, key: Combination) -> Array:
-        z = z.copy()
-        z[self.axes] = [self.middles[axis][level] for axis, level in zip(self.axes, key, strict=True)]
-        return z
+    def set(self, z: Array, keys: Array) -> Array:
+        """Copies of one point, with the switches at each row of `keys`."""
+        points = np.tile(z, (len(keys), 1))
+        for axis, levels in zip(self.axes, keys.T, strict=True):
+            points[:, axis] = self.middles[axis][levels]
+        return points
 
     def gains_at(self, z: Array) -> Array:
-        key = self.combinations(z[None])[0]
-        return np.array([self.gains[axis][level] for axis, level in zip(self.axes, key, strict=True)])
+        """A row for each point, and a column for each switch."""
+        return np.array(
+            [own[levels] for own, levels in zip(self.gains.values(), self._levels(z), strict=True)]
+        ).T
+
+    def _levels(self, z: Array) -> Array:
+        return np.array([steps.searchsorted(z[:, axis]) for axis, steps in self._steps.items()])
 
 
 class Tally:
@@ -106,7 +112,9 @@ class Tally:
                 if key not in self.crossed and self.switches.allow(key):
                     self.crossed.add(key)
                     if key not in drawn and key not in self.tops:
-                        points.append(self.switches.set(parents[a] + parents[b] - parents[c], key))
+                        points.extend(
+                            self.switches.set(parents[a] + parents[b] - parents[c], np.array([key]))
+                        )
         return points
 
     def _shares(self) -> dict[Combination, float]:

@@ -114,7 +114,7 @@ def summed_up(
         "poorly_mapped": overdue and len(listed) > 1,
         "climbs": scout.climbs,
         "searched": scout.searched or bool(scout.scans),
-        "levels_searched": scout.levels_searched,
+        "levels_searched": scout.levels.sound,
         "peaks_found": max(len(missed), unweighed),
         "found_by_luck": len(lucky) > len(ends),
         "hidden_twins": hidden,
@@ -144,7 +144,7 @@ def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool, shares: Ar
     rough_axes = [axis for scan in scans for axis in scan.axes]
     moving = filter(scout.moves_mass, scout.symmetries)
     left_out = not all(map(tree.group.holds, moving)) if tree else uncharted
-    unseen = sum(scan.missed for scan in scans)
+    unseen = scout.levels.unmet + sum(scan.missed for scan in scans)
     if scans:
         unseen += _UNMET_LIGHT * shares[shares < _LIGHT_SHARE].sum()
     if len(scans) > 1:

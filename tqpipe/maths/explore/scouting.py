@@ -10,7 +10,7 @@ from tqpipe.maths.explore.ascent import LONGEST_STEP, Asks, Peak, climb
 from tqpipe.maths.explore.atlas import CLIMB_STEPS, Atlas, Find
 from tqpipe.maths.explore.combinations import Switches, Tally
 from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
-from tqpipe.maths.explore.levels import search_levels
+from tqpipe.maths.explore.levels import Levels, search_levels
 from tqpipe.maths.explore.neighbours import across_seams, along_ridges
 from tqpipe.maths.explore.scanning import Scan, crossed, rough_scans, towers
 from tqpipe.maths.explore.skirts import Skirts, aimed_probes, hidden_twins
@@ -67,7 +67,7 @@ class Scout(Atlas):
         self.stepped: list[int] = []
         self.switches: dict[int, Array] = {}
         self._bisected: set[int] = set()
-        self.levels_searched = True
+        self.levels = Levels()
         self._blind = np.empty(0, dtype=bool)
         self._skirts = Skirts()
         self._leads = Leads(self.surprise, self._surprise_afar, self.space.ndim, rng)
@@ -114,16 +114,15 @@ class Scout(Atlas):
             limit, self._bisected = self.terrain.spent + calls, self._bisected | set(axes)
             self.switches = self.switches | find_switches(self.terrain, bases, axes, limit)
 
-    def try_levels(self, draws: Cloud, calls: int) -> None:
+    def try_levels(self, draws: Cloud, calls: int, most_calls: int) -> None:
         """Among several switches, seek the combinations of levels that the sampler's `draws` lack."""
-        limit = self.terrain.spent + calls
-        self.place_switches(calls)
+        usual, limit = self.terrain.spent + calls, self.terrain.spent + most_calls
+        self.place_switches(most_calls)
         if len(self.switches) > 1:
             z = self.space.to_normal(draws.position)
             tally = Tally(Switches(self.switches), z, draws.weight, self.log_mass)
-            levels = search_levels(self.terrain, self._top.point, tally, limit, self.rng)
-            self.levels_searched = levels.sound
-            for peak in levels.peaks:
+            self.levels = search_levels(self.terrain, self._top.point, tally, usual, limit, self.rng)
+            for peak in self.levels.peaks:
                 # Differences across a step would spoil the widths that it has, so none are afforded.
                 self._adopt(peak, self.terrain.spent, scanned=True)
 

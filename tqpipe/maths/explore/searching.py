@@ -13,13 +13,15 @@ from tqpipe.maths.fitting.islands import count_modes, island_shares
 # Shares of the calls. Each kind of search has a usual share, and a larger one while it is paying.
 _SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.3, 0.6
 _SCAN_SHARE, _MOST_SCAN_SHARE = 0.45, 0.75
-_SURVEY_SHARE, _LEVELS_SHARE, _VISIT_SHARE, _CROSS_SHARE, _COMB_SHARE = 0.2, 0.45, 0.08, 0.15, 0.2
+_LEVELS_SHARE, _MOST_LEVELS_SHARE = 0.2, 0.45
+_SURVEY_SHARE, _VISIT_SHARE, _CROSS_SHARE, _COMB_SHARE = 0.2, 0.08, 0.15, 0.2
 # With fewer calls, a comb would take those of the charts' only round.
 _FEWEST_FOR_A_COMB = 3000
 # A survey wants this many calls an axis.
 _SURVEY_CALLS_AN_AXIS = 100
-# Climbs from the prior do little among the many peaks of a rough axis, so there they get this part.
-_SCOUT_PART_IF_ROUGH = 0.35
+# Climbs from the prior do little among the many peaks of a rough axis, so there they get this part; and
+# that part among several switches, which have climbs of their own.
+_SCOUT_PART_IF_ROUGH, _SCOUT_PART_IF_SWITCHED = 0.35, 0.6
 # A scan rules out further peaks once it would have met each about this many times.
 SOUND_COVERAGE = 5.0
 # Among modes of equal share, climbs go on until one more would have been missed with at most this chance.
@@ -53,9 +55,11 @@ def search(scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, b
             scan.points = sum(own["points"] for own in brief.earlier["scans"] if own["axes"] == scan.axes)
             scan.sweeps = int(scan.points > 0)  # Its rivals are not kept, so its points alone count.
     if len(scout.stepped) > 1:
-        scout.try_levels(draws, int(min(_LEVELS_SHARE * calls, calls - (terrain.spent - start))))
+        most_for_levels = int(min(_MOST_LEVELS_SHARE * calls, calls - (terrain.spent - start)))
+        scout.try_levels(draws, int(_LEVELS_SHARE * calls), most_for_levels)
     left = calls - (terrain.spent - start)
-    share = _SCOUT_PART_IF_ROUGH * calls if scout.scans else calls
+    switched = len(scout.switches) > 1
+    share = calls * (_SCOUT_PART_IF_ROUGH if scout.scans else _SCOUT_PART_IF_SWITCHED if switched else 1)
     usual, most = (max(own * share - (calls - left) // 2, 0) for own in (_SCOUT_SHARE, _MOST_SCOUT_SHARE))
     end_of_scans = terrain.spent + int(_MOST_SCAN_SHARE * (left + brief.overtime))
     scout.scan(int(_SCAN_SHARE * left), end_of_scans - terrain.spent - int(usual), SOUND_COVERAGE)
@@ -65,7 +69,8 @@ def search(scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, b
     end_of_visits = start + calls + brief.overtime // 2
     if not scout.stepped and calls >= _FEWEST_FOR_A_COMB:
         scout.comb_between_modes(min(terrain.spent + int(_COMB_SHARE * calls), end_of_visits))
-    scout.visit_neighbours(min(int(_VISIT_SHARE * calls), end_of_visits - terrain.spent))
+    if not switched:  # The charts' shapes then tell little, and the trees' rounds make a visit of their own.
+        scout.visit_neighbours(min(int(_VISIT_SHARE * calls), end_of_visits - terrain.spent))
     scout.cross_scans(min(int(_CROSS_SHARE * calls), end_of_scans - terrain.spent))
     scout.scan(0, end_of_scans - terrain.spent, SOUND_COVERAGE)
 

@@ -8,7 +8,7 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.chain import ChainChart
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.partition import conditional_fits as fits
-from tqpipe.maths.partition.conditionals import AXIS, GATE, LEFT, OFFSET, SCALE, SLOPES, THRESHOLD
+from tqpipe.maths.partition.conditionals import AXIS, GATE, LEFT, LEVEL, OFFSET, SCALE, SLOPES, THRESHOLD
 from tqpipe.maths.partition.growth import DEEPEST, EVENNESS, FRUITLESS_CUTS, STEP_COST
 
 # Each axis is tried at this many places, which are quantiles of the points.
@@ -60,7 +60,10 @@ def grow_chain(
 
 
 class _Grower:
-    """`steps` gives, by rank, those of an axis along which the likelihood is otherwise level."""
+    """`steps` gives, by rank, those of an axis along which the likelihood is otherwise level.
+
+    Such a switch counts by the number of its level, so that a later axis can follow it by a slope.
+    """
 
     def __init__(self, z: Array, weight: Array, steps: list[Array | None], rng: np.random.Generator) -> None:
         self.z, self.weight, self.steps = z, weight / weight.sum(), steps
@@ -71,25 +74,23 @@ class _Grower:
         self.bins = np.empty(z.shape, dtype=np.intp)
         for rank, own in enumerate(places):
             self.edges[rank, : len(own)], self.bins[:, rank] = own, np.searchsorted(own, z[:, rank], "right")
+            if steps[rank] is not None:
+                self.edges[rank, : len(own)], z[:, rank] = np.arange(len(own)) + 0.5, self.bins[:, rank]
 
     def tree(self, rank: int) -> _Node:
-        prior = np.zeros(SLOPES + self.z.shape[1])
+        rows, prior = np.arange(len(self.z)), np.zeros(SLOPES + self.z.shape[1])
+        if (steps := self.steps[rank]) is not None:
+            return self._levels(rows, rank, steps, 0)
         prior[SCALE] = 1.0
-        root = self._node(np.arange(len(self.z)), rank, prior, -np.inf, np.inf, np.nan)
-        if (steps := self.steps[rank]) is None:
-            self._split(root, rank, np.nan, DEEPEST, 0)
-        else:
-            self._split_at_steps(root, rank, steps)
+        root = self._node(rows, rank, prior, -np.inf, np.inf, np.nan)
+        self._split(root, rank, np.nan, DEEPEST, 0)
         return root
 
     def _node(self, rows: Array, rank: int, parent: Array, low: float, high: float, cut: float) -> _Node:
         """A leaf; of a gate, unless `cut` is NaN."""
         if cut == cut:
             return _Node(rows, low, high, *fits.fit_gate(self.z, self.weight, rows, rank, parent, cut))
-        level = self.steps[rank] is not None
-        return _Node(
-            rows, low, high, *fits.fit_leaf(self.z, self.weight, rows, rank, parent, low, high, level)
-        )
+        return _Node(rows, low, high, *fits.fit_leaf(self.z, self.weight, rows, rank, parent, low, high))
 
     def _sides(self, node: _Node, rank: int, axis: int, threshold: float, cut: float) -> tuple[_Node, _Node]:
         upper = self.z[node.rows, axis] >= threshold
@@ -106,17 +107,21 @@ class _Grower:
             return _Node(node.rows, node.low, node.high, even, 0.0, 0.0, 0.0)
         return self._node(node.rows, rank, even, node.low, node.high, threshold)
 
-    def _split_at_steps(self, node: _Node, rank: int, steps: Array) -> None:
+    def _levels(self, rows: Array, rank: int, steps: Array, first: int) -> _Node:
+        """The tree of a switch's levels from the `first` on, which the `steps` part."""
+        node = _Node(rows, -np.inf, np.inf, np.zeros(SLOPES + self.z.shape[1]), 0.0, 0.0, 0.0)
+        node.entry[OFFSET], node.entry[SCALE], middle = first, LEVEL, len(steps) // 2
         if len(steps):
-            middle = len(steps) // 2
-            node.entry[AXIS], node.entry[THRESHOLD] = rank, (threshold := float(steps[middle]))
-            node.children, node.gate = (
-                self._sides(node, rank, rank, threshold, np.nan),
-                self._gate(node, rank, threshold),
+            cut = first + middle + 0.5
+            upper = self.z[rows, rank] >= cut
+            node.entry[AXIS], node.entry[THRESHOLD] = rank, steps[middle]
+            node.gate = self._gate(node, rank, cut)
+            self._split(node.gate, rank, cut, DEEPEST, 0)
+            node.children = (
+                self._levels(rows[~upper], rank, steps[:middle], first),
+                self._levels(rows[upper], rank, steps[middle + 1 :], first + middle + 1),
             )
-            self._split(node.gate, rank, threshold, DEEPEST, 0)
-            for child, own in zip(node.children, (steps[:middle], steps[middle + 1 :]), strict=True):
-                self._split_at_steps(child, rank, own)
+        return node
 
     def _split(self, node: _Node, rank: int, cut: float, depth: int, fruitless: int) -> float:
         """Give the node the best subtree found, if that beats it, and return the better score."""

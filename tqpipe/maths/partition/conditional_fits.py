@@ -30,21 +30,22 @@ _W, _WW, _X, _XX, _R, _RR, _XR, _Y, _YY = range(9)
 
 
 @compiled
-def _predicted(leaf: Array, z: Array, row: int, rank: int) -> float:
-    mean = leaf[OFFSET]
+def _predicted(leaf: Array, z: Array, rows: Array, rank: int) -> Array:
+    means = np.full(len(rows), leaf[OFFSET])
     for earlier in range(rank):
-        mean += leaf[SLOPES + earlier] * z[row, earlier]
-    return float(mean)
+        if leaf[SLOPES + earlier]:
+            for at, row in enumerate(rows):
+                means[at] += leaf[SLOPES + earlier] * z[row, earlier]
+    return means
 
 
 @compiled
 def _score(z: Array, weight: Array, rows: Array, rank: int, leaf: Array, low: float, high: float) -> float:
-    scale, loss, last, log_inside = leaf[SCALE], 0.0, np.inf, 0.0
-    for row in rows:
-        mean = min(
-            max(_predicted(leaf, z, row, rank), low - FARTHEST_MEAN * scale), high + FARTHEST_MEAN * scale
-        )
-        if mean != last:
+    means, scale, loss = _predicted(leaf, z, rows, rank), leaf[SCALE], 0.0
+    walled, last, log_inside = math.isfinite(low) or math.isfinite(high), np.inf, math.log(scale)
+    for at, row in enumerate(rows):
+        mean = min(max(means[at], low - FARTHEST_MEAN * scale), high + FARTHEST_MEAN * scale)
+        if walled and mean != last:
             last, log_inside = mean, math.log(scale * between((low - mean) / scale, (high - mean) / scale))
         score = abs(z[row, rank] - mean) / scale
         near = min(score, _OUTLYING)
@@ -55,28 +56,39 @@ def _score(z: Array, weight: Array, rows: Array, rank: int, leaf: Array, low: fl
 @compiled
 def _moments(z: Array, weight: Array, rows: Array, rank: int, parent: Array) -> tuple[Array, Array]:
     """The mean and covariance of the earlier axes, the parent's prediction, and the tree's own axis."""
-    size, mass = rank + 2, 0.0
-    origin, own, mean, moments = np.zeros(size), np.empty(size), np.zeros(size), np.zeros((size, size))
-    for row in rows:
-        for j in range(rank):
-            own[j] = z[row, j]
-        own[rank], own[rank + 1] = _predicted(parent, z, row, rank), z[row, rank]
-        for j in range(size):
-            if not mass:
-                origin[j] = own[j]  # Sums about one of the points keep their digits.
-            own[j] -= origin[j]
-            pull = weight[row] * own[j]
-            mean[j] += pull
-            for k in range(j + 1):
-                moments[j, k] += pull * own[k]
+    size, predicted = rank + 2, _predicted(parent, z, rows, rank)
+    own, mean, moments = np.empty((size, len(rows))), np.empty(size), np.empty((size, size))
+    origin, share, pull = np.empty(size), np.empty(len(rows)), np.empty(len(rows))
+    mass = 0.0
+    for at, row in enumerate(rows):
         mass += weight[row]
+        for j in range(rank):
+            own[j, at] = z[row, j]
+        own[rank, at], own[rank + 1, at], share[at] = predicted[at], z[row, rank], weight[row]
     for j in range(size):
-        mean[j] /= mass
+        origin[j] = own[j, 0]  # Sums about one of the points keep their digits.
+        for at in range(len(rows)):
+            own[j, at] -= origin[j]
+            pull[at] = share[at] * own[j, at]
+        mean[j] = _dot(share, own[j]) / mass
         for k in range(j + 1):
-            moments[j, k] = moments[k, j] = moments[j, k] / mass - mean[j] * mean[k]
+            moments[j, k] = moments[k, j] = _dot(pull, own[k]) / mass - mean[j] * mean[k]
     for j in range(size):
         mean[j] += origin[j]
     return mean, moments
+
+
+@compiled
+def _dot(first: Array, second: Array) -> float:
+    """Four sums run side by side, for speed. BLAS's rounding would depend on its threads."""
+    a = b = c = d = 0.0
+    whole = len(first) // 4 * 4
+    for at in range(0, whole, 4):
+        a, b = a + first[at] * second[at], b + first[at + 1] * second[at + 1]
+        c, d = c + first[at + 2] * second[at + 2], d + first[at + 3] * second[at + 3]
+    for at in range(whole, len(first)):
+        a += first[at] * second[at]
+    return a + b + c + d
 
 
 @compiled
@@ -110,20 +122,15 @@ def _selected(moments: Array, size: float) -> Array:
 
 @compiled
 def fit_leaf(
-    z: Array, weight: Array, rows: Array, rank: int, parent: Array, low: float, high: float, level: bool
+    z: Array, weight: Array, rows: Array, rank: int, parent: Array, low: float, high: float
 ) -> tuple[Array, float, float, float]:
-    """The best of the prior, the parent's normal and one of its own; then its score, mass and unit.
-
-    An axis that is `level` between its steps keeps the prior.
-    """
+    """The best of the prior, the parent's normal and one of its own; then its score, mass and unit."""
     mass = squares = 0.0
     for row in rows:
         mass, squares = mass + weight[row], squares + weight[row] ** 2
     unit, best, own = squares / (mass + 1e-300), np.zeros(len(parent)), np.zeros(len(parent))
     best[SCALE] = 1.0
     most = _score(z, weight, rows, rank, best, low, high)
-    if level:
-        return best, most, mass, unit
     score = _score(z, weight, rows, rank, parent, low, high) - mass * parent[OPTIMISM]
     if score > most:
         best, most = parent.copy(), score
@@ -209,9 +216,10 @@ def best_cuts(
     """
     gate, count, first = not math.isnan(cut), edges.shape[1], rows[0]
     sums, total = np.zeros((rank + 1, count + 1, 9)), np.zeros((rank + 1, 9))
-    for row in rows:
+    predicted = _predicted(leaf, z, rows, rank)
+    for index, row in enumerate(rows):
         w, y = weight[row], (z[row, rank] >= cut) * 1.0 if gate else z[row, rank] - z[first, rank]
-        r = 0.0 if gate else z[row, rank] - _predicted(leaf, z, row, rank)
+        r = 0.0 if gate else z[row, rank] - predicted[index]
         for j in range(rank + 1):
             x, at = z[row, j] - z[first, j] * (j < rank), bins[row, j]
             sums[j, at, _W] += w

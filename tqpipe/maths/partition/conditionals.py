@@ -2,7 +2,8 @@
 
 A table holds the nodes of all the trees. Each tree serves one axis, and its `rank` is that axis's turn. It
 cuts earlier axes to tell cases apart, and its own to tell modes and steps apart. A cut of its own axis has
-a gate: a further tree, whose leaves hold the chance of the upper side as their offset.
+a gate: a further tree, whose leaves hold the chance of the upper side as their offset. `given` has a row
+for each rank, and a column for each point.
 """
 
 import math
@@ -16,6 +17,8 @@ from tqpipe.maths.trees.kernel import compiled
 # The columns of the table. A leaf's axis is -1, and its slopes on the earlier axes come last. Its optimism is
 # how much better it fits the points that it was grown on than fresh ones, in mean log density.
 AXIS, LEFT, GATE, THRESHOLD, OPTIMISM, OFFSET, SCALE, SLOPES = range(8)
+# This scale marks a level of a switch. It keeps the prior, and later axes see only its number, the offset.
+LEVEL = -1.0
 # The entries of `tails`: each axis's share of widened draws, their width, and the score past which later
 # axes do not follow a value.
 SHARE, WIDTH, FOLLOWED = range(3)
@@ -25,11 +28,92 @@ _NO_DENSITY = 9.0
 
 
 @compiled
-def leaf_mean(nodes: Array, node: int, given: Array, row: int, rank: int, low: float, high: float) -> float:
-    mean, reach = nodes[node, OFFSET], FARTHEST_MEAN * nodes[node, SCALE]
+def _walled(mean: float, scale: float, low: float, high: float) -> float:
+    return min(max(mean, low - FARTHEST_MEAN * scale), high + FARTHEST_MEAN * scale)
+
+
+@compiled
+def _parted(rows: Array, column: Array, threshold: float) -> int:
+    """Put the rows below the threshold first, and count them. It has no branch, as none could be foreseen."""
+    count = 0
+    for at in range(len(rows)):
+        row = rows[at]
+        rows[at] = rows[count]
+        rows[count] = row
+        count += column[row] < threshold
+    return count
+
+
+@compiled
+def _read_gate(rows: Array, given: Array, root: int, nodes: Array, upper: Array) -> None:
+    """Give each of the rows its chance of the `upper` side."""
+    waiting = [(root, 0, len(rows))]
+    while waiting:
+        node, start, end = waiting.pop()
+        if nodes[node, AXIS] < 0:
+            for row in rows[start:end]:
+                upper[row] = nodes[node, OFFSET]
+        elif start < end:
+            middle = start + _parted(rows[start:end], given[int(nodes[node, AXIS])], nodes[node, THRESHOLD])
+            waiting.append((int(nodes[node, LEFT]), start, middle))
+            waiting.append((int(nodes[node, LEFT]) + 1, middle, end))
+
+
+@compiled
+def _read_normal(
+    rows: Array, given: Array, rank: int, leaf: Array, low: float, high: float, tails: Array, densities: Array
+) -> None:
+    """Multiply the rows' densities by the leaf's. A value that is not followed gives way to its mean."""
+    means, scale, wide = np.full(len(rows), leaf[OFFSET]), leaf[SCALE], tails[WIDTH]
     for earlier in range(rank):
-        mean += nodes[node, SLOPES + earlier] * given[row, earlier]
-    return float(min(max(mean, low - reach), high + reach))
+        if leaf[SLOPES + earlier]:
+            for at in range(len(rows)):
+                means[at] += leaf[SLOPES + earlier] * given[earlier, rows[at]]
+    # The heights of the core and the tail, at the last mean.
+    last, core, tail = np.nan, 0.0, 0.0
+    for at in range(len(rows)):
+        row, mean, density = rows[at], _walled(means[at], scale, low, high), 0.0
+        score = (given[rank, row] - mean) / scale
+        if not abs(score) < tails[FOLLOWED]:
+            given[rank, row] = mean
+        if abs(score) < _NO_DENSITY * wide:
+            if mean != last:
+                start, end, last = (low - mean) / scale, (high - mean) / scale, mean
+                core = (1 - tails[SHARE]) / (between(start, end) * scale * _ROOT_TWO_PI)
+                tail = tails[SHARE] / (between(start / wide, end / wide) * wide * scale * _ROOT_TWO_PI)
+            density = tail * math.exp(-0.5 * (score / wide) ** 2)
+            if abs(score) < _NO_DENSITY:
+                density += core * math.exp(-0.5 * score**2)
+        densities[row] *= density
+
+
+@compiled
+def conditional(given: Array, prior: Array, rank: int, nodes: Array, tails: Array) -> Array:
+    """One axis's fitted density at `given[rank]`, which is left as later axes are to see it.
+
+    `prior` is the prior's density there. The rows go down the tree together, which is much the quickest.
+    """
+    values, count = given[rank], len(prior)
+    rows, densities, upper = np.arange(count).astype(np.uint32), np.ones(count), np.empty(count)
+    waiting = [(rank, 0, count, -np.inf, np.inf)]
+    while waiting:
+        node, start, end, low, high = waiting.pop()
+        own, axis, threshold = rows[start:end], int(nodes[node, AXIS]), nodes[node, THRESHOLD]
+        if axis < 0 and nodes[node, SCALE] == LEVEL:
+            inside = between(low, high)
+            for row in own:
+                densities[row], values[row] = densities[row] * prior[row] / inside, nodes[node, OFFSET]
+        elif axis < 0:
+            _read_normal(own, given, rank, nodes[node], low, high, tails, densities)
+        elif start < end:
+            if axis == rank:
+                _read_gate(own, given, int(nodes[node, GATE]), nodes, upper)
+                for row in own:
+                    densities[row] *= abs((values[row] < threshold) - upper[row])
+            middle, left = start + _parted(own, given[axis], threshold), int(nodes[node, LEFT])
+            waiting.append((left, start, middle, low, threshold if axis == rank else high))
+            waiting.append((left + 1, middle, end, threshold if axis == rank else low, high))
+    return densities
 
 
 @compiled
@@ -37,48 +121,19 @@ def _descend(nodes: Array, start: float, given: Array, row: int, rank: int) -> i
     """The first node from `start` on that is a leaf, or cuts the tree's own axis."""
     node = int(start)
     while 0 <= nodes[node, AXIS] < rank:
-        node = int(nodes[node, LEFT]) + (given[row, int(nodes[node, AXIS])] >= nodes[node, THRESHOLD])
+        node = int(nodes[node, LEFT]) + (given[int(nodes[node, AXIS]), row] >= nodes[node, THRESHOLD])
     return node
 
 
 @compiled
-def conditional(values: Array, given: Array, rank: int, root: float, nodes: Array, tails: Array) -> Array:
-    """One axis's fitted density. Each value joins `given`; or its leaf's mean does, if it is not followed."""
-    # Each leaf's last mean, and the heights of its core and tail there, which seldom change by point.
-    densities, kept = np.zeros(len(values)), np.full((len(nodes), 3), np.nan)
-    for row, value in enumerate(values):
-        low, high, share, node = -np.inf, np.inf, 1.0, _descend(nodes, root, given, row, rank)
-        while nodes[node, AXIS] == rank:
-            upper = nodes[_descend(nodes, nodes[node, GATE], given, row, rank), OFFSET]
-            above = value >= nodes[node, THRESHOLD]
-            if above:
-                low, share = nodes[node, THRESHOLD], share * upper
-            else:
-                high, share = nodes[node, THRESHOLD], share * (1 - upper)
-            node = _descend(nodes, nodes[node, LEFT] + above, given, row, rank)
-        mean, scale = leaf_mean(nodes, node, given, row, rank, low, high), nodes[node, SCALE]
-        given[row, rank] = value if abs(value - mean) < tails[FOLLOWED] * scale else mean
-        score, wide = (value - mean) / scale, tails[WIDTH]
-        if abs(score) < _NO_DENSITY * wide:
-            if kept[node, 0] != mean:
-                start, end, kept[node, 0] = (low - mean) / scale, (high - mean) / scale, mean
-                kept[node, 1] = (1 - tails[SHARE]) / between(start, end)
-                kept[node, 2] = tails[SHARE] / between(start / wide, end / wide) / wide
-            core = kept[node, 1] * math.exp(-0.5 * score**2) if abs(score) < _NO_DENSITY else 0.0
-            densities[row] = share * (core + kept[node, 2] * math.exp(-0.5 * (score / wide) ** 2))
-            densities[row] /= scale * _ROOT_TWO_PI
-    return densities
-
-
-@compiled
-def pick_normals(u: Array, given: Array, rank: int, root: float, nodes: Array, tails: Array) -> Array:
+def pick_normals(u: Array, given: Array, rank: int, nodes: Array, tails: Array) -> Array:
     """The normal that each point draws this axis from: its mean, scale and bounds, and the rest of `u`."""
-    picked, stray = np.empty((5, len(u))), STRAY_AXES / given.shape[1]
+    picked, stray = np.empty((5, len(u))), STRAY_AXES / len(given)
     for row, own in enumerate(u):
         low, high, mean, scale = -np.inf, np.inf, 0.0, 1.0
         strays, own = _passed(own, stray)
         if not strays:
-            node = _descend(nodes, root, given, row, rank)
+            node = _descend(nodes, float(rank), given, row, rank)
             while nodes[node, AXIS] == rank:
                 below, own = _passed(
                     own, 1 - nodes[_descend(nodes, nodes[node, GATE], given, row, rank), OFFSET]
@@ -88,9 +143,13 @@ def pick_normals(u: Array, given: Array, rank: int, root: float, nodes: Array, t
                 else:
                     low = nodes[node, THRESHOLD]
                 node = _descend(nodes, nodes[node, LEFT] + (not below), given, row, rank)
-            in_tail, own = _passed(own, tails[SHARE])
-            mean = leaf_mean(nodes, node, given, row, rank, low, high)
-            scale = nodes[node, SCALE] * (tails[WIDTH] if in_tail else 1.0)
+            if nodes[node, SCALE] != LEVEL:
+                in_tail, own = _passed(own, tails[SHARE])
+                mean = nodes[node, OFFSET]
+                for earlier in range(rank):
+                    mean += nodes[node, SLOPES + earlier] * given[earlier, row]
+                mean = _walled(mean, nodes[node, SCALE], low, high)
+                scale = nodes[node, SCALE] * (tails[WIDTH] if in_tail else 1.0)
         for column, value in enumerate((mean, scale, low, high, own)):
             picked[column, row] = value
     return picked

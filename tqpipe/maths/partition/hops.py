@@ -8,7 +8,7 @@ suit it. This is basin hopping (Wales and Doye 1997) from posterior draws, and i
 import numpy as np
 
 from tqpipe.arrays import Array, log_sum, normalised
-from tqpipe.maths.explore.ascent import FIRST_WIDTH, Asks
+from tqpipe.maths.explore.ascent import FIRST_WIDTH, Asks, Peak
 from tqpipe.maths.explore.newton import LENGTHS, Landing, refit
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.partition.adaptive import Sample
@@ -53,6 +53,17 @@ def hop(terrain: Terrain, sample: Sample, calls: int, rng: np.random.Generator) 
             if terrain.spent + _HINTS <= limit:
                 _hint(terrain, sample, landing, log_worth, rng)
     return uncovered
+
+
+def hint_levels(
+    terrain: Terrain, sample: Sample, peaks: list[Peak], calls: int, rng: np.random.Generator
+) -> None:
+    """Show the trees these combinations of levels, since few draws of a peak's chart keep all its levels."""
+    smooth = ~np.isin(np.arange(terrain.space.ndim), list(sample.switches))
+    for peak in peaks[: calls // _HINTS]:
+        _hint(
+            terrain, sample, Landing(peak.point, peak.height, smooth * np.diag(peak.axes)), peak.log_mass, rng
+        )
 
 
 def _hops(

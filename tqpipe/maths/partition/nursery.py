@@ -29,6 +29,7 @@ _CHAIN_HEAT, _HOT_WIDTH, _HOT_FOLLOWED = 0.3, 5.0, 100.0
 class Nursery:
     """Trees and chains share the work, until chains take a clear lead and do nearly all of it.
 
+    Among several switches they lead from the start, since a tree needs a leaf for each combination.
     A limit on the leaves asks for single trees of that size, so it rules out chains.
     """
 
@@ -36,7 +37,7 @@ class Nursery:
         self.sample, self.most_leaves, self.rng = sample, most_leaves, rng
         self._hard_axes, self._trees = list[int](), 0
         self._latest: dict[str, ScoredChart] = {}
-        self.chains_lead = False
+        self.chains_lead = len(sample.switches) > 1 and not most_leaves
 
     def for_round(self, done: int) -> tuple[ScoredChart, ScoredChart]:
         """A cold one and a hot one."""

@@ -14,7 +14,7 @@ from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.search import pieces_of
 from tqpipe.maths.partition.adaptive import GROWN_ON, Sample, efficiency
-from tqpipe.maths.partition.hops import hop
+from tqpipe.maths.partition.hops import hint_levels, hop
 from tqpipe.maths.partition.nursery import Nursery
 from tqpipe.maths.stats.sobol import sobol_points
 from tqpipe.problem.space import Space
@@ -81,6 +81,9 @@ def grow_trees(
     log_mass, end = scout.log_mass, terrain.spent + size * rounds
     hints = hints[hints.weight > 0]
     sample.hint(*terrain.lifted(hints.position, hints.log_target), np.log(hints.weight) + log_mass)
+    if visit:
+        hint_levels(terrain, sample, scout.levels.peaks, max(min(size // 4, limit - end), 0), rng)
+        end = terrain.spent + size * rounds
 
     nursery = Nursery(sample, most_leaves, rng)
     done, calm, rising, needless, hopping = 0, 0, False, False, visit
