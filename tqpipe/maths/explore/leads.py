@@ -18,12 +18,12 @@ Surprise = Callable[[Array, Array], Array]
 
 
 class Leads:
-    """`near` is the surprise under the charts. Draws from the prior have one from `afar` too."""
+    """`near` is the surprise under the charts. Probes far from them have one from `afar` too."""
 
     def __init__(self, near: Surprise, afar: Surprise, ndim: int, rng: np.random.Generator) -> None:
         self._near, self._afar, self._rng, self._turn = near, afar, rng, 0
         self.position, self.log_target = np.empty((0, ndim)), np.empty(0)
-        self.from_prior = np.empty(0, dtype=bool)
+        self.from_prior, self._far = np.empty((2, 0), dtype=bool)
         # Both surprises of the first so many leads. They hold for as long as the surrogate stays.
         self._surprises = np.empty((2, 0))
 
@@ -37,7 +37,7 @@ class Leads:
         self.rejudge()
         self._keep(self.from_prior)
 
-    def add(self, position: Array, log_target: Array, from_prior: bool = False) -> None:
+    def add(self, position: Array, log_target: Array, from_prior: bool = False, afar: bool = False) -> None:
         rows = np.flatnonzero(log_target > -np.inf)
         if len(rows) > 2 * _KEPT:
             points, values = position[rows], log_target[rows]
@@ -45,11 +45,12 @@ class Leads:
             # Where a chart has a wall, huge surprises beyond it would crowd out a high peak that it blurs.
             highest = np.where(surprise > SURPRISE, values, -np.inf)
             rankings = [surprise, surprise + values, surprise / depth, highest]
-            rankings += [self._afar(points, values) / depth] if from_prior else []
+            rankings += [self._afar(points, values) / depth] if afar else []
             rows = rows[np.unique([np.argsort(-score)[:_KEPT] for score in rankings])]
         self.position = np.concatenate([self.position, position[rows]])
         self.log_target = np.concatenate([self.log_target, log_target[rows]])
         self.from_prior = np.concatenate([self.from_prior, np.full(len(rows), from_prior)])
+        self._far = np.concatenate([self._far, np.full(len(rows), afar)])
 
     def take(self, count: int, at_random: bool) -> tuple[Array, Array, Array]:
         """Hand over the next few: their positions, their log targets, and whether each is from the prior."""
@@ -86,16 +87,16 @@ class Leads:
 
     def _judged(self) -> Array:
         if (new := self._surprises.shape[1]) < len(self.position):
-            position, log_target, blind = self.position[new:], self.log_target[new:], self.from_prior[new:]
+            position, log_target, far = self.position[new:], self.log_target[new:], self._far[new:]
             afar = np.zeros(len(position))
-            afar[blind] = self._afar(position[blind], log_target[blind])
+            afar[far] = self._afar(position[far], log_target[far])
             self._surprises = np.c_[self._surprises, np.array([self._near(position, log_target), afar])]
         return self._surprises
 
     def _keep(self, rows: Array) -> None:
         self._surprises = self._surprises[:, rows[: self._surprises.shape[1]]]
         self.position, self.log_target = self.position[rows], self.log_target[rows]
-        self.from_prior = self.from_prior[rows]
+        self.from_prior, self._far = self.from_prior[rows], self._far[rows]
 
     def _depth(self, log_target: Array) -> Array:
         """Far out, a small error in a surrogate makes a large surprise; so it is also divided by this."""

@@ -12,6 +12,7 @@ from tqpipe.maths.explore.chart_rounds import ChartRounds
 from tqpipe.maths.explore.modes import LEAST_SHARE, Modes, unseen_copies
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
+from tqpipe.maths.fitting.islands import count_modes
 from tqpipe.maths.partition.adaptive import CAPPED
 from tqpipe.maths.partition.rounds import Grown
 from tqpipe.maths.quadrature.batch import fringe_share
@@ -97,6 +98,8 @@ def summed_up(
     charted = np.empty(0) if in_pieces else modes.labels(folded(scout.centres()))
     population = [np.flatnonzero(charted == mode) for mode in listed if mode in charted]
     many = len(population) >= (2 if telling else _MANY_MODES) * orbit
+    # Modes whose charts all overlap are stretches of one ridge.
+    many = many and count_modes(scout.fitted, cloud) > 1
     hidden = scout.hidden_twins(population) if many else 0.0
     lucky = [mode for mode in telling if len(listed) > 1 and not many and all(map(scout.lucky, missed[mode]))]
     # Where trees are needed, a light mode is mostly the far end of a ridge. Its like count in the error.

@@ -71,11 +71,11 @@ def refine_proposal(
     else:
         usual = max(_ROUND_CALLS, _USUAL_ROUND_SHARE * (calls - start), 3 * space.ndim**2)
         size = brief.batch or int(min(_ROUND_SHARE * (calls - start), usual))
-    grown = None if _fit_charts(rounds, size, brief) else hand_over(rounds, size, brief)
+    grown = None if _fit_charts(rounds, known, size, brief) else hand_over(rounds, size, brief)
     return summed_up(rounds, grown, draws, float(log_mass), not grown and trees_overdue(rounds, brief))
 
 
-def _fit_charts(rounds: ChartRounds, size: int, brief: Brief) -> bool:
+def _fit_charts(rounds: ChartRounds, known: tuple[Array, Array], size: int, brief: Brief) -> bool:
     """Refit until the charts settle or the calls end; but return False as soon as trees are called for."""
     scout, terrain = rounds.scout, rounds.scout.terrain
     trial = Trial(rounds, size, halfway=(terrain.spent + brief.calls) / 2)
@@ -100,7 +100,7 @@ def _fit_charts(rounds: ChartRounds, size: int, brief: Brief) -> bool:
         found = len(scout.fitted.charts) > charts
         if found or copies_left:
             rounds.calm = 0
-    if brief.scout and brief.afterwards and rounds.done and search_afar(rounds, size, brief):
+    if brief.scout and brief.afterwards and rounds.done and search_afar(rounds, known, size, brief):
         rounds.draw(size)
         rounds.refit()
     rounds.last_search()

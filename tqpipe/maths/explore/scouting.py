@@ -69,6 +69,8 @@ class Scout(Atlas):
         self._bisected: set[int] = set()
         self.levels = Levels()
         self._blind = np.empty(0, dtype=bool)
+        # The points that were held against the skirts, and so would have shown a mode beside them.
+        self._watched = np.empty((0, self.space.ndim))
         self._skirts = Skirts()
         self._leads = Leads(self.surprise, self._surprise_afar, self.space.ndim, rng)
 
@@ -89,11 +91,10 @@ class Scout(Atlas):
             axes = np.diag(widths_at(self.terrain, peak, limit, np.linalg.norm(peak.axes, axis=1)))
         self._adopt(peak, limit, resumed=True)
 
-    def survey(self, calls: int, rough: bool) -> list[tuple[Array, Array]]:
-        """Find the symmetries, and the `rough` axes too. The points tried are returned, as leads."""
-        limit, ndim, trail = self.terrain.spent + calls, self.space.ndim, list[tuple[Array, Array]]()
+    def survey(self, calls: int, rough: bool) -> None:
+        """Find the symmetries, and the `rough` axes too."""
+        limit, ndim = self.terrain.spent + calls, self.space.ndim
         drawn = self.space.to_normal(draw(self.fitted, _WITNESSES, ndim, self.rng))
-        self.terrain.trail = trail
         if rough:
             bases = np.array([self._top.point, drawn[0]])
             self.scans, stepped = rough_scans(self.terrain, bases, calls, self.rng)
@@ -103,8 +104,6 @@ class Scout(Atlas):
         )
         calls = min(limit - self.terrain.spent, max(calls // 3, _SYMMETRY_CALLS))
         self.symmetries = find_symmetries(self.terrain.heights, witnesses, calls, self.rng)
-        self.terrain.trail = None
-        return trail
 
     def place_switches(self, calls: int) -> None:
         """Find which stepped axes are switches, and where they switch. No axis is tried twice."""
@@ -191,12 +190,14 @@ class Scout(Atlas):
 
         The given points are leads, and the share `probe` of the calls goes on more. Further calls are
         shared alike, but the probes of those `in_cores` all lie within the modes, and those `afar` anywhere.
-        Probes of the prior may be `aimed` at the places where a narrow mode would be hardest to see.
+        Probes of the prior may be `aimed` at the places where a narrow mode would be hardest to see. The
+        given points are then all those so far, and count as probes too.
         """
         ndim, terrain, start, known = self.space.ndim, self.terrain, self.terrain.spent, self.log_mass
         top = self._top.height
         self._leads.restart()
-        self._leads.add(position, log_target)
+        self._leads.add(position, log_target, afar=aimed)
+        self._watched = position if aimed else self._watched
         if in_cores:
             self._lead(self._rescaled(int(probe * in_cores), _COLD_SCALES))
         if (probes := int(probe * (calls + afar))) > 0:
@@ -208,6 +209,7 @@ class Scout(Atlas):
             else:
                 from_prior = self.space.from_unit(sobol_points(probes - cold - hot, ndim, self.rng))
             self._lead(self._probed(from_prior, blind=True), from_prior=True)
+            self._watched = np.concatenate([self._watched, from_prior])
             self._lead(self._rescaled(cold, _COLD_SCALES))
             self._lead(self._probed(self._rescaled(hot, _HOT_SCALES)))
         calls, most_calls = calls + in_cores + afar, most_calls + in_cores + afar
@@ -327,8 +329,8 @@ class Scout(Atlas):
 
     def hidden_twins(self, modes: list[Array]) -> float:
         """How likely a further, narrower mode is to have gone unseen. `modes` lists each one's charts."""
-        skirts, probes = self._skirts.of(self.fitted), self._probes[self._blind]
-        return hidden_twins(skirts, modes, probes, self.arrivals, self.space, self.rng)
+        skirts = self._skirts.of(self.fitted)
+        return hidden_twins(skirts, modes, self._watched, self.arrivals, self.space, self.rng)
 
     def assigned(self) -> int:
         """How many draws from the prior are known to lie in the basin of a mode that matters."""
@@ -341,7 +343,7 @@ class Scout(Atlas):
         return np.asarray(log_target - self.log_mass - np.maximum(surrogate.log_density(position), -1e300))
 
     def _lead(self, position: Array, from_prior: bool = False) -> None:
-        self._leads.add(position, self.terrain.evaluate(position), from_prior)
+        self._leads.add(position, self.terrain.evaluate(position), from_prior, afar=from_prior)
 
     def _ascent(self, z: Array, height: float, from_prior: bool) -> Asks[Peak | None]:
         peak = yield from climb(z, height, self._familiar, self._count(CLIMB_STEPS["lead"]))

@@ -38,17 +38,19 @@ _KEPT_PART = 0.25
 _MOST_UNSEEN = 0.02
 # The share of a second search that goes on probes, not climbs: with precision to spare, and among many modes.
 _PROBE_IF_PRECISE, _PROBE_AMONG_MODES = 0.85, 0.8
+# The last search seldom has a lead to climb from, and can take more calls for one that pays.
+_PROBE_AFAR = 0.92
+# Among separate modes, a second search keeps this part of the spare calls. The last one aims them better.
+_PART_AMONG_MODES = 1 / 3
 
 
 def search(scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, brief: Brief) -> None:
     terrain, start = scout.terrain, scout.terrain.spent
     scout.summit(*known, int(_SCOUT_SHARE * calls))
     survey = max(_SURVEY_SHARE * calls, min(_SURVEY_CALLS_AN_AXIS * scout.space.ndim, calls / 2))
-    trail = scout.survey(int(min(survey, calls - (terrain.spent - start))), brief.scan)
-    known = (
-        np.concatenate([own for own, _ in [known, *trail]]),
-        np.concatenate([own for _, own in [known, *trail]]),
-    )
+    batches = len(terrain.trail)
+    scout.survey(int(min(survey, calls - (terrain.spent - start))), brief.scan)
+    known = terrain.joined(known, since=batches)
     for scan in scout.scans:
         # An earlier scan still counts if it was made on the same ground.
         if brief.earlier.get("log_mass", -np.inf) > scout.log_mass - NEW_GROUND:
@@ -106,7 +108,8 @@ def search_again(
     if unneeded := _unneeded(rounds, brief, 0.0):
         lent = min(unneeded, _LENT_AN_AXIS * scout.space.ndim)
         brief = brief.extended(lent)
-        calls = max(spare - 2 * size, 0)
+        part = _PART_AMONG_MODES if _among_modes(rounds) and _may_search_afar(rounds) else 1
+        calls = int(part * max(spare - 2 * size, 0))
         # Once a mode has turned up that the sampler missed, another is likelier than a spike.
         afar = int(lent * (_AFAR_AFTER_A_FIND if scout.finds else _AFAR))
         scout.explore(
@@ -126,13 +129,13 @@ def search_again(
     return brief
 
 
-def search_afar(rounds: ChartRounds, size: int, brief: Brief) -> bool:
+def search_afar(rounds: ChartRounds, known: tuple[Array, Array], size: int, brief: Brief) -> bool:
     """Among separate modes, the calls that the estimate can spare probe the whole prior for another.
 
     Returns whether that found one. The calls for a last round of `size` are left.
     """
     scout, charts = rounds.scout, len(rounds.scout.fitted.charts)
-    if scout.scans or scout.stepped or count_modes(scout.fitted, rounds.cloud) < 2:
+    if not _may_search_afar(rounds):
         return False
     needed = _calls_for(rounds, _PRECISE_AFTER_A_FIND if scout.finds else _PRECISE_ENOUGH)
     own = brief.afterwards - brief.overtime
@@ -140,10 +143,13 @@ def search_afar(rounds: ChartRounds, size: int, brief: Brief) -> bool:
     calls = int(brief.calls + brief.afterwards - kept - scout.terrain.spent - size)
     if calls < size / 2:
         return False
-    scout.explore(
-        np.empty((0, scout.space.ndim)), np.empty(0), 0, 0, _PROBE_AMONG_MODES, afar=calls, aimed=True
-    )
+    scout.explore(*scout.terrain.joined(known), 0, 0, _PROBE_AFAR, afar=calls, aimed=True)
     return len(scout.fitted.charts) > charts
+
+
+def _may_search_afar(rounds: ChartRounds) -> bool:
+    scout = rounds.scout
+    return not (scout.scans or scout.stepped) and count_modes(scout.fitted, rounds.cloud) > 1
 
 
 def _scan_further(rounds: ChartRounds, brief: Brief, calls: int) -> int:

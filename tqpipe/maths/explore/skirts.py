@@ -93,7 +93,7 @@ def hidden_twins(
         return 1.0
     narrower = min(_NARROWER, _SCATTERS * log_volumes[widest].std() / ndim)
     narrowest = widest[np.argmin(log_volumes[widest])]
-    log_volume, probes = log_volumes[narrowest] - ndim * narrower, probes[:_MOST_PROBES]
+    log_volume, probes = log_volumes[narrowest] - ndim * narrower, probes[-_MOST_PROBES:]
     places = space.from_unit(rng.random((_TWINS, ndim)))
     at_probes, at_places = (skirts.charts[narrowest].to_normal(own)[0] for own in (probes, places))
     # A twin shows at a probe within this squared distance, in the narrowest skirt's widths.

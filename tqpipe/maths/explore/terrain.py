@@ -15,19 +15,23 @@ _LOWEST, _HIGHEST = -32.0, 8.0
 class Terrain:
     """In normal scores a peak on a bound becomes an ordinary one.
 
-    `spent` counts the points asked for, and `trail` keeps them while it is a list.
+    `spent` counts the points asked for, and `trail` keeps their positions and log targets, batch by batch.
     """
 
     def __init__(self, log_target: Callable[[Array], Array], space: Space) -> None:
         self._log_target, self.space, self.spent = log_target, space, 0
-        self.trail: list[tuple[Array, Array]] | None = None
+        self.trail: list[tuple[Array, Array]] = []
 
     def evaluate(self, position: Array) -> Array:
         log_target = self._log_target(position)
         self.spent += len(position)
-        if self.trail is not None:
-            self.trail.append((position, log_target))
+        self.trail.append((position, log_target))
         return log_target
+
+    def joined(self, known: tuple[Array, Array], since: int = 0) -> tuple[Array, Array]:
+        """Some `known` points, and those of the trail from this batch on."""
+        position, log_target = map(np.concatenate, zip(known, *self.trail[since:], strict=True))
+        return position, log_target
 
     def heights(self, z: Array) -> Array:
         """The log integrand over normal scores."""
