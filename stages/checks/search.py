@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from tqpipe.datasets.estimates import samples_are_trusted
 from tqpipe.datasets.schema import read_origin
+from tqpipe.maths.explore.chart_rounds import CREEP
+from tqpipe.maths.explore.handover import MATCHED
 from tqpipe.maths.explore.scanning import UNCOUNTED_CELLS
 from tqpipe.maths.explore.scouting import FEWEST_ARRIVALS
 from tqpipe.maths.explore.searching import SOUND_COVERAGE
@@ -49,17 +52,24 @@ MEANINGS = {
         f"At most {MOST_HIDDEN_TWINS}.",
     ),
     "hidden_share": (
-        "The share of the mass that such modes may hold. Unless samples were given, it is part of the error.",
+        "The share of the mass that such modes may hold. It is part of the error, unless samples were given "
+        "and no mode was found that they lack.",
         f"At most {MOST_HIDDEN_SHARE}.",
     ),
-    "still_rising": ("Whether the last round of refinement still added mass.", "No."),
+    "still_rising": (
+        "Whether the last round of refinement still added mass.",
+        "No, unless the charts fit closely and the integration added none.",
+    ),
     "poorly_mapped": ("Whether calls ran out while the charts of separate modes still fitted poorly.", "No."),
     "copies_left_out": ("Whether a symmetry gives copies of the posterior that were not integrated.", "No."),
     "unseen_copies": (
         "Among modes of equal share, the chance that the climbs would have missed one more.",
         f"At most {MOST_UNSEEN_COPIES}.",
     ),
-    "unseen_share": ("The share of the mass that scans may have missed. It is part of the stated error.", ""),
+    "unseen_share": (
+        "The share of the mass that scans, or climbs among switches, may have missed. It is part of the error.",
+        "",
+    ),
     "fringe_share": ("The share of the mass that trees may have missed. It is part of the stated error.", ""),
     "scan_coverage": (
         "About how many times the coarsest scan of a rough parameter would have met any peak that matters.",
@@ -88,7 +98,7 @@ def unfinished_search(run: Run) -> str | None:
             "samples= that visit every mode."
         )
     twins, share = search.get("hidden_twins", 0), search.get("hidden_share", 0)
-    if (twins > MOST_HIDDEN_TWINS or share > MOST_HIDDEN_SHARE) and read_origin(run.dataset) != "supplied":
+    if (twins > MOST_HIDDEN_TWINS or share > MOST_HIDDEN_SHARE) and not samples_are_trusted(run.dataset):
         return (
             f"log Z may be too low by some tenths or more: the {search['modes']} modes differ so much in "
             f"width that a narrower one could lie unseen. {run.raise_budget()}, narrow the prior, or give "
@@ -99,7 +109,7 @@ def unfinished_search(run: Run) -> str | None:
             "log Z may be far too low: several parameters act in steps, and too few climbs were made to "
             f"rule out a better combination of them.{run.trouble} {run.raise_budget()}."
         )
-    if search.get("still_rising"):
+    if search.get("still_rising") and not _rise_has_ended(run):
         return (
             "log Z may be far too low: refinement was still finding more mass when it ended."
             f"{run.trouble} {run.raise_budget()}."
@@ -115,6 +125,12 @@ def unfinished_search(run: Run) -> str | None:
             f"is roughly right. Raise budget to {needed:,} or more, or give samples=."
         )
     return None
+
+
+def _rise_has_ended(run: Run) -> bool:
+    """The integration is itself a further round, and a sound one if the charts match every point so far."""
+    matched = not run.search.get("leaves") and run.search["misfit"] < MATCHED
+    return bool(matched and abs(run.log_z - run.search["log_mass"]) + run.error < CREEP)
 
 
 def unfinished_scan(run: Run) -> str | None:
@@ -153,7 +169,7 @@ def uncounted_copies(run: Run) -> str | None:
             "log Z is too low by the log of a whole number: the model's symmetry gives more copies of the "
             f"posterior than were integrated. {run.raise_budget()}, or order the components in the prior."
         )
-    if run.search.get("unseen_copies", 0) > MOST_UNSEEN_COPIES and read_origin(run.dataset) != "supplied":
+    if run.search.get("unseen_copies", 0) > MOST_UNSEEN_COPIES and not samples_are_trusted(run.dataset):
         return (
             "log Z may be too low by some tenths or more: several modes have the same share, as relabelled "
             f"components do, and too few climbs were made to be sure of them all. {run.raise_budget()}, or "

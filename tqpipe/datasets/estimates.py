@@ -24,10 +24,15 @@ def pooled(batches: list[dict[str, Any]]) -> tuple[float, Array, Array]:
     return log_scale, value, np.hypot(np.sqrt(factor**2 @ errors**2), value * unresolved_share(batches))
 
 
+def samples_are_trusted(dataset: xr.Dataset) -> bool:
+    """Given samples are taken to visit every separate mode, until the search finds one that they lack."""
+    return read_origin(dataset) == "supplied" and not dataset.attrs.get("refinement", {}).get("peaks_found")
+
+
 def unfound_share(dataset: xr.Dataset) -> float:
-    """What scans and probes may have missed. Given samples are taken to visit every separate mode."""
+    """What scans, climbs and probes may have missed."""
     search = dataset.attrs.get("refinement", {})
-    hidden = 0.0 if read_origin(dataset) == "supplied" else search.get("hidden_share", 0.0)
+    hidden = 0.0 if samples_are_trusted(dataset) else search.get("hidden_share", 0.0)
     return float(np.hypot(search.get("unseen_share", 0.0), hidden))
 
 

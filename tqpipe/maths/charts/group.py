@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tqpipe.arrays import Array
+from tqpipe.maths.charts.chart import Chart
+from tqpipe.maths.charts.layers import Linear, Unbox
 
 # An order of the axes, and a sign for each.
 Symmetry = tuple[Array, Array]
@@ -17,6 +19,17 @@ _FINEST_SPREAD = 1e-5
 # Each image costs a density. All those of four labels count; of more, only the nearest few, which on five
 # labels serve as well as more.
 _ALL_IMAGES, _NEAREST_IMAGES = 24, 4
+
+
+def image_of(chart: Chart, symmetry: Symmetry, boxed: Array) -> Chart | None:
+    """The chart's copy under a symmetry, bends and all; None if that exchanges boxed axes with free ones."""
+    (order, sign), (frame, linear, *rest) = symmetry, chart.layers
+    if not (isinstance(frame, Unbox) and isinstance(linear, Linear) and np.all(boxed[order] == boxed)):
+        return None
+    # A boxed axis that is not opened to the line flips about its middle.
+    centre = sign * linear.centre[order] + ((sign < 0) & boxed & ~frame.probit[order])
+    moved = replace(linear, matrix=linear.matrix[:, order] * sign, centre=centre)
+    return Chart((Unbox(frame.probit[order], sign * frame.shift[order] % 1.0), moved, *rest))
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.special import chdtri
 
 from tqpipe.arrays import Array
 from tqpipe.maths.charts.chart import Shared
-from tqpipe.maths.charts.group import Group, Symmetry
+from tqpipe.maths.charts.group import Group, Symmetry, image_of
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.explore.ascent import Peak, climb, measure_shape, measure_widths
 from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.leads import SURPRISE
 from tqpipe.maths.explore.scanning import Scan
 from tqpipe.maths.explore.terrain import Terrain
+from tqpipe.maths.stats.sobol import sobol_points
 
 # Peaks this far below the known mass, in log, cannot matter; and these are noticeable.
 _LOG_NEGLIGIBLE, _LOG_NOTICEABLE = -14.0, -7.0
@@ -22,6 +24,9 @@ _LOG_NEGLIGIBLE, _LOG_NOTICEABLE = -14.0, -7.0
 _CROWDED, _LOG_NEGLIGIBLE_IF_CROWDED = 16, -5.0
 # A group of symmetries is listed in full, so it has six labels at most.
 MOST_COPIES = 720
+# A chart with more layers than this is bent. With that log share, it is copied to an image where the charts
+# lack over this part of so many of its draws; but only up to so many charts, since trees serve more better.
+_AFFINE_LAYERS, _LOG_WORTH_COPYING, _LACKING, _COPY_DRAWS, _MOST_WITH_COPIES = 2, -2.5, 0.3, 32, 16
 # A point is typical of a chart unless so small a share of the chart's draws lie farther out.
 _ATYPICAL = 1e-3
 # The most steps of a climb, as a number and so many more an axis: the nearer it starts, the fewer it needs.
@@ -86,6 +91,7 @@ class Atlas:
     def chart_images(self, calls: int) -> None:
         """Give charts to the copies that lack them."""
         limit = self.terrain.spent + calls
+        self._copy_bent_charts()
         for _ in range(MOST_COPIES):
             image = self.uncharted_images()[:1]
             z = self.space.to_normal(image)
@@ -97,6 +103,20 @@ class Atlas:
             ascent = climb(z[0], height, lambda *_: False, self._count(CLIMB_STEPS["image"]))
             if not ((peak := self.terrain.finish(ascent, limit)) and self._adopt(peak, limit)):
                 return
+
+    def _copy_bent_charts(self) -> None:
+        """A normal at the peak would be a poor chart for the copy of a shell or a curved ridge."""
+        cube = sobol_points(_COPY_DRAWS, self.space.ndim, np.random.default_rng(0))
+        for index, symmetry in product(range(len(self.fitted.charts)), self.symmetries):
+            chart, log_share = self.fitted.charts[index], self.fitted.log_weights[index]
+            if len(self.fitted.charts) >= _MOST_WITH_COPIES or len(chart.layers) <= _AFFINE_LAYERS:
+                continue
+            if log_share > _LOG_WORTH_COPYING and (image := image_of(chart, symmetry, self.space.boxed)):
+                position = image.from_cube(cube)
+                needed = image.log_density(position) + log_share - SURPRISE
+                if (lacking := np.mean(self.fitted.log_density(position) < needed)) > _LACKING:
+                    self.fitted = Mixture.joined([self.fitted, Mixture.of([image])], [0.0, log_share])
+                    self.log_mass += float(np.log1p(lacking * np.exp(log_share)))
 
     def centres(self) -> Array:
         origin = np.zeros((self.space.ndim, 1))

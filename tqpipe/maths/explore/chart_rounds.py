@@ -18,7 +18,7 @@ _EVENNESS = 0.6
 # A round that raises the mass by this much, in log, shows that some is still being found.
 _RISE = 0.05
 # Charts creep up a slope if each of so many rounds in a row adds this much.
-_CREEPING_ROUNDS, _CREEP = 3, 0.03
+_CREEPING_ROUNDS, CREEP = 3, 0.03
 # A misfit above POOR is never settled, and one below FINE always is; between, it must have stopped falling.
 POOR, _FINE, _STILL_FALLING = 0.3, 0.01, 0.6
 # A refit is dropped if it multiplies a poor misfit by the first factor, or a fair one by the second.
@@ -162,7 +162,7 @@ class ChartRounds:
     @property
     def _creeping(self) -> bool:
         rises = np.diff(self._log_masses)[-_CREEPING_ROUNDS:]
-        return bool(len(rises) == _CREEPING_ROUNDS and rises.min() > _CREEP)
+        return bool(len(rises) == _CREEPING_ROUNDS and rises.min() > CREEP)
 
     def _misfit(self) -> float:
         return self.cloud.misfit(self.scout.fitted.log_density(self.cloud.position))[0]

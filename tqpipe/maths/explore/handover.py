@@ -19,7 +19,7 @@ _FOR_TREES, _HOPELESS, _PATIENT_ROUNDS, _STALLED = 0.08, 1.5, 5, 0.75
 # They then get that many rounds, which may use the overtime and come before any further search.
 _MANY_AXES, _ROUNDS_IN_MANY_AXES = 9, 12
 # Before trees take over, the charts are mostly refitted; and they stay if their misfit is then below this.
-_MATCHED = 0.02
+MATCHED = 0.02
 # A refit that cuts the last one's misfit to this share has found the shape, and earns another round.
 _BREAKTHROUGH = 0.25
 # In so few dimensions, a chart for every copy is quickly fitted.
@@ -63,7 +63,7 @@ class Trial:
         rounds.refit(afresh, eager=self.learning)
         self.refitted.append(rounds.misfit)
         # Charts that match every point so far lack only reach, which further rounds give them.
-        return not (failing and min(self.refitted[-2:]) > _MATCHED)
+        return not (failing and min(self.refitted[-2:]) > MATCHED)
 
     def _failing(self, brief: Brief, copies_left: bool) -> bool:
         done, misfit = self.rounds.done, self.rounds.foreseen
