@@ -104,6 +104,7 @@ class Scout(Atlas):
         )
         calls = min(limit - self.terrain.spent, max(calls // 3, _SYMMETRY_CALLS))
         self.symmetries = find_symmetries(self.terrain.heights, witnesses, calls, self.rng)
+        self._copy_bent_charts()
 
     def place_switches(self, calls: int) -> None:
         """Find which stepped axes are switches, and where they switch. No axis is tried twice."""
