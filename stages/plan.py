@@ -20,6 +20,8 @@ _FOLLOW_UP_SHARE, _FOLLOW_UP, _FEWEST_TO_FOLLOW_UP = 0.08, 100, 4000
 _SAMPLER_SHARE, _SLOW_SAMPLER_SHARES = 0.3, {"emcee": 0.4, "dynesty": 0.4}
 # Tempering with chains of trees does the trees' work too, and stops once it is done: it may take more.
 _STEPPED_GROWTH = 1.5
+# That allows three tries at finding any likelihood, and leaves enough to integrate a small region.
+_NOTHING_FOUND_SHARE = 0.75
 # A sound surrogate uses about half of this allowance, and the rest passes on to Integrate.
 _REFINE_SHARE = 0.65
 _FEWEST_SAMPLER_CALLS = 8
@@ -196,6 +198,11 @@ def sampler_calls(backend: str | None, asked: int | None, budget: int, ndim: int
             f"{budget:,}. Change calls, or raise budget."
         )
     return calls
+
+
+def calls_if_nothing_found(budget: int) -> int:
+    """The most calls that tempering may take, starting again while the likelihood is zero everywhere."""
+    return int(_NOTHING_FOUND_SHARE * budget)
 
 
 def calls_if_stepped(asked: int | None, calls: int) -> int:

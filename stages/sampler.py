@@ -112,6 +112,11 @@ class Sampler(Stage):
                 backend, calls = stepped, more
             calls -= evaluator.n_calls - spent
         draws = backend.sample(evaluator, calls, context.rng)
+        if kind in ("auto", "tempered") and self.calls is None:
+            # The later stages have no use for their calls until some point is found.
+            end = before + plan.calls_if_nothing_found(evaluator.n_calls - before + evaluator.remaining)
+            while not len(draws.position) and evaluator.n_calls + calls <= end:
+                draws = backend.sample(evaluator, calls, context.rng)
         points = evaluator.take_record()
         if draws.stored is not None:
             points = Points.join([points, draws.stored])

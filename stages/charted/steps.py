@@ -50,6 +50,8 @@ def build(tree: TreeSettings, dataset: xr.Dataset, context: Context) -> xr.Datas
     effort: Effort = (
         "affine" if not _bends(tree, dataset) else "search" if context.problem.signed else "draft"
     )
+    if effort == "affine" and tree.charts == "fitted" and len(_stepped_summary(dataset)["switches"]) > 1:
+        effort = "weigh"  # No refit would suit the switches, so plain pieces do until the trees take over.
     fitted = fit_mixture(draws.position, draws.log_target, draws.weight, space, context.rng, effort)
     return _planted(tree, dataset, Proposal.around(fitted, space), None, context)
 

@@ -67,7 +67,7 @@ MEANINGS = {
         f"At most {MOST_UNSEEN_COPIES}.",
     ),
     "unseen_share": (
-        "The share of the mass that scans, or climbs among switches, may have missed. It is part of the error.",
+        "The share of the mass that scans or climbs of switches may have missed. It is part of the error.",
         "",
     ),
     "fringe_share": ("The share of the mass that trees may have missed. It is part of the stated error.", ""),

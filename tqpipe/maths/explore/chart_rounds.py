@@ -37,6 +37,11 @@ _NO_SEARCH_OF_FEW_BELOW = 7e-4
 QUICKLY_REFITTED = 12
 
 
+def _forecast(misfit: float, calls: int) -> float:
+    """The error of log Z from plain random points, since the weights' variance is about twice the misfit."""
+    return float(np.sqrt(2 * misfit / calls))
+
+
 class _History:
     """The sampler's draws and every round's points, as one sample from the sum of their densities."""
 
@@ -126,7 +131,7 @@ class ChartRounds:
         many = charts >= MANY_CHARTS
         # Far from the bulk, a chart of the wrong kind can match every point and end just beyond them.
         afresh = afresh or (self._creeping and not many)
-        error = np.sqrt(2 * self.foreseen / self._afterwards) if charts > 1 and self._afterwards else np.inf
+        error = _forecast(self.foreseen, self._afterwards) if charts > 1 and self._afterwards else np.inf
         effort: Effort = "polish" if error > _NO_POLISH_BELOW or not many else "weigh"
         due = eager or self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
         due &= error > (_NO_SEARCH_BELOW if many else _NO_SEARCH_OF_FEW_BELOW)
@@ -143,12 +148,16 @@ class ChartRounds:
         """Search among the kinds of chart on all the points, if that is quick and the error asks for it."""
         scout = self.scout
         error = _NO_SEARCH_BELOW if self.done == self._searched_at else _NO_SEARCH_OF_FEW_BELOW
-        imprecise = 2 * self.misfit > self._afterwards * error**2 > 0
+        imprecise = self._afterwards > 0 and self.calls_for(error) > self._afterwards
         if self.done > 1 and imprecise and len(scout.fitted.charts) <= QUICKLY_REFITTED:
             before, self.foreseen = scout.fitted, self.misfit
             self._fit(self._search, afresh=False)
             if len(scout.uncharted_images()):  # No calls are left to look into those.
                 scout.fitted, self.misfit = before, self.foreseen
+
+    def calls_for(self, error: float) -> float:
+        """The estimate's calls for this error of log Z, with the charts as they are."""
+        return (_forecast(self.misfit, 1) / error) ** 2
 
     def _fit(self, effort: Effort, afresh: bool) -> None:
         scout, before = self.scout, self.scout.fitted

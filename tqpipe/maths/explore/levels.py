@@ -11,7 +11,7 @@ import numpy as np
 
 from tqpipe.arrays import Array
 from tqpipe.maths.explore.ascent import Asks, Peak
-from tqpipe.maths.explore.combinations import Switches, Tally, Top
+from tqpipe.maths.explore.combinations import Combination, Switches, Tally, Top
 from tqpipe.maths.explore.newton import refit
 from tqpipe.maths.explore.terrain import Terrain
 
@@ -29,7 +29,7 @@ _MOST_ABREAST = 16
 # Tops that the sampler missed and one climb alone met tell the mass of those never met (Good 1953). The
 # search goes on until they have under this share, and for this many times the climbs that found one so heavy.
 _MOST_UNMET, _PERSISTENCE = 0.02, 2
-# A search that was once sound stays so if its finds have under this share in all. The error allows for more.
+# A search of ample length is sound if its finds have under this share in all. The error allows for more.
 _LIGHT_FINDS = 0.15
 # The later climbs start from a prior widened by this factor, since the sampler loses most in its tails.
 _WIDENING = 1.5
@@ -58,7 +58,7 @@ def search_levels(
 
     The climbs go on until `usual` calls are spent, and up to `limit` while more are needed.
     """
-    starts, switches, paired, was_sound = top[None], tally.switches, False, False
+    starts, switches, paired, ample = top[None], tally.switches, False, False
     smooth = ~np.isin(np.arange(len(top)), switches.axes)
     while (terrain.spent < usual and len(tally.scores) < _AMPLE_CLIMBS) or not _enough(tally, _MOST_CLIMBS):
         before = terrain.spent
@@ -71,9 +71,9 @@ def search_levels(
         while (_trapped(tally) or tally.missed()) and (points := tally.new_crosses()):
             for own in sum(terrain.run([_tops_among(np.array(points), tally)], limit), list[Top]()):
                 tally.add(own, climbed=False)
-        was_sound = was_sound or _enough(tally, _SOUND_CLIMBS)
+        ample = ample or _enough(tally, _SOUND_CLIMBS) or len(tally.scores) > _MOST_CLIMBS
         # Moves in pairs about double a climb's cost, so they wait until a sound search is assured.
-        lacking = 0 if was_sound else max(_MOST_CLIMBS - len(tally.scores), 0)
+        lacking = 0 if ample else _MOST_CLIMBS - len(tally.scores)
         paired = paired or (
             len(tally.scores) >= _FEWEST_CLIMBS and terrain.spent + 2 * cost * lacking < limit
         )
@@ -83,21 +83,28 @@ def search_levels(
         # The best combination may lie far out in the prior, with the best so far on the way to it.
         starts[1 - len(tally.scores) % 2 :: 2] += tally.best.peak.point
     missed = tally.missed()
-    unmet = sum(share for key, share in missed.items() if tally.arrivals[key] < 2)
-    sound = _enough(tally, _SOUND_CLIMBS) or (was_sound and sum(missed.values()) < _LIGHT_FINDS)
-    return Levels([tally.tops[key].peak for key in missed], sound, unmet)
+    sound = _enough(tally, _SOUND_CLIMBS) or (ample and sum(missed.values()) < _LIGHT_FINDS)
+    return Levels([tally.tops[key].peak for key in missed], sound, _unmet(tally))
 
 
 def _trapped(tally: Tally) -> bool:
     return any(-np.inf < score < tally.best.score - _TRAP for score in tally.scores)
 
 
+def _lone(tally: Tally) -> dict[Combination, float]:
+    """The missed tops that only a climb leads to. Crosses list theirs in full."""
+    return {key: share for key, share in tally.missed().items() if key not in tally.crossed}
+
+
+def _unmet(tally: Tally) -> float:
+    return sum(share for key, share in _lone(tally).items() if tally.arrivals[key] == 1)
+
+
 def _enough(tally: Tally, among_traps: int) -> bool:
-    lone = {key: share for key, share in tally.missed().items() if key not in tally.crossed}
-    unmet = sum(share for key, share in lone.items() if tally.arrivals[key] == 1)
+    lone = _lone(tally)
     last = max((tally.first_met[key] for key in lone if lone[key] > _MOST_UNMET), default=0)
     least = max(among_traps if _trapped(tally) else _FEWEST_CLIMBS, _PERSISTENCE * last)
-    return len(tally.scores) > least and unmet < _MOST_UNMET
+    return len(tally.scores) > least and _unmet(tally) < _MOST_UNMET
 
 
 def _climb(z: Array, switches: Switches, paired: bool, rng: np.random.Generator) -> Asks[Top]:

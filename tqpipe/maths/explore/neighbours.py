@@ -33,3 +33,9 @@ def along_ridges(drawn: Array, space: Space, rng: np.random.Generator) -> list[A
         position = position[np.all((np.abs(position - 0.5) < 1.5) | ~space.boxed, axis=1)]
         groups.append(np.where(space.boxed, position % 1.0, position))
     return groups
+
+
+def along_axes(drawn: Array, space: Space, rng: np.random.Generator) -> list[Array]:
+    """Each axis moved across its prior alone. Over a gap, the others need not follow as they do in a mode."""
+    places = space.from_unit(sobol_points(_RIDGE_PROBES, space.ndim, rng))
+    return [np.where(moved, places, drawn.mean(axis=0)) for moved in np.eye(space.ndim, dtype=bool)]

@@ -11,7 +11,7 @@ from tqpipe.maths.explore.atlas import CLIMB_STEPS, Atlas, Find
 from tqpipe.maths.explore.combinations import Switches, Tally
 from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
 from tqpipe.maths.explore.levels import Levels, search_levels
-from tqpipe.maths.explore.neighbours import across_seams, along_ridges
+from tqpipe.maths.explore.neighbours import across_seams, along_axes, along_ridges
 from tqpipe.maths.explore.scanning import Scan, crossed, rough_scans, towers
 from tqpipe.maths.explore.skirts import Skirts, aimed_probes, hidden_twins
 from tqpipe.maths.explore.sweeps import can_sweep, comb, sweep, widths_at
@@ -30,6 +30,8 @@ _COLD_SHARE, _COLD_SCALES = 0.3, (0.08, 0.6)
 _HOT_SHARE, _HOT_SCALES = 0.2, (3.0, 60.0)
 # Modes with this log share have their neighbourhoods visited.
 _LOG_WORTH_A_VISIT = -4.0
+# The heaviest chart is probed along the axes too, if the calls would pay for its other probes so many times.
+_ROOM_FOR_AXES = 4
 # On a curved ridge many steps gain little, so the climb to the summit bears this many in a row.
 _SUMMIT_PATIENCE = 10
 # A mode whose basin fewer probes than this fell in was found by luck. So many probes are enough to tell.
@@ -265,6 +267,8 @@ class Scout(Atlas):
             if len(drawn := drawn[self.space.contains(drawn)]) < 2:
                 continue
             groups = [*across_seams(drawn, self.space), *along_ridges(drawn, self.space, self.rng)]
+            if len(visited) == 1 and terrain.spent + _ROOM_FOR_AXES * sum(map(len, groups)) < limit:
+                groups += along_axes(drawn, self.space, self.rng)
             position, group = (
                 np.concatenate(groups),
                 np.repeat(np.arange(len(groups)), list(map(len, groups))),

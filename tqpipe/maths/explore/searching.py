@@ -17,6 +17,8 @@ _LEVELS_SHARE, _MOST_LEVELS_SHARE = 0.2, 0.45
 _SURVEY_SHARE, _VISIT_SHARE, _CROSS_SHARE, _COMB_SHARE = 0.2, 0.08, 0.15, 0.2
 # With fewer calls, a comb would take those of the charts' only round.
 _FEWEST_FOR_A_COMB = 3000
+# With this much more mass than the sampler found, in log, a visit to the neighbours may go into overtime.
+_MOST_MISSED = 1.0
 # A survey wants this many calls an axis.
 _SURVEY_CALLS_AN_AXIS = 100
 # Climbs from the prior do little among the many peaks of a rough axis, so there they get this part; and
@@ -94,9 +96,11 @@ def search_again(
 ) -> Brief:
     """Sharper charts show better what they miss. Returns the brief, with any overtime used as calls."""
     scout, start = rounds.scout, rounds.scout.terrain.spent
-    scout.visit_neighbours(min(spare // 4, size))
     # A scan may have used some of the overtime already.
     end = min(start + spare, brief.calls) + brief.overtime - size
+    # The first visit was made from poor charts if the sampler had missed most of the mass.
+    misled = scout.log_mass > rounds.history.log_mass + _MOST_MISSED
+    scout.visit_neighbours(min(max(spare // 4, end - start if misled else 0), size))
     while brief.thin and not scout.searched and scout.climb_from_prior(end):
         pass
     if (over := scout.terrain.spent - start - spare) > 0:
@@ -137,9 +141,9 @@ def search_afar(rounds: ChartRounds, known: tuple[Array, Array], size: int, brie
     scout, charts = rounds.scout, len(rounds.scout.fitted.charts)
     if not _may_search_afar(rounds):
         return False
-    needed = _calls_for(rounds, _PRECISE_AFTER_A_FIND if scout.finds else _PRECISE_ENOUGH)
+    needed = rounds.calls_for(_PRECISE_AFTER_A_FIND if scout.finds else _PRECISE_ENOUGH)
     own = brief.afterwards - brief.overtime
-    kept = min(max(own, needed), max(_KEPT_PART * own, _calls_for(rounds, _PRECISE_ENOUGH)))
+    kept = min(max(own, needed), max(_KEPT_PART * own, rounds.calls_for(_PRECISE_ENOUGH)))
     calls = int(brief.calls + brief.afterwards - kept - scout.terrain.spent - size)
     if calls < size / 2:
         return False
@@ -165,10 +169,5 @@ def _scan_further(rounds: ChartRounds, brief: Brief, calls: int) -> int:
 
 def _unneeded(rounds: ChartRounds, brief: Brief, error: float) -> int:
     """The overtime that the estimate can spare, and still reach this error or else the precision aimed at."""
-    needed = _calls_for(rounds, max(error, _PRECISE_ENOUGH))
+    needed = rounds.calls_for(max(error, _PRECISE_ENOUGH))
     return 0 if rounds.rising else int(np.clip(brief.afterwards - needed, 0, brief.overtime))
-
-
-def _calls_for(rounds: ChartRounds, error: float) -> float:
-    """The estimate's calls for this error, since the weights' variance is about twice the misfit."""
-    return 2 * rounds.misfit / error**2
