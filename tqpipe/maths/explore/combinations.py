@@ -105,7 +105,7 @@ class Tally:
         drawn = {key: share for key, share in self._drawn.items() if share > _TELLING_SHARE}
         for key in sorted(drawn | shares, key=lambda key: -(drawn | shares)[key])[:_PARENTS]:
             parents[key] = self.tops[key].peak.point if key in shares else self._moments[key] / drawn[key]
-        points = []
+        points = list[Array]()
         for a, b in combinations_with_replacement(parents, 2):
             for c in (own for own in parents if own not in (a, b)):
                 key = tuple(i + j - k for i, j, k in zip(a, b, c, strict=True))

@@ -116,7 +116,7 @@ def summed_up(
         "still_rising": bool(grown.rising if grown else rounds.rising and rounds.done > 2),
         "poorly_mapped": overdue and len(listed) > 1,
         "climbs": scout.climbs,
-        "searched": scout.searched or bool(scout.scans),
+        "searched": scout.searched or scout.aliased,
         "levels_searched": scout.levels.sound,
         "peaks_found": max(len(missed), unweighed),
         "found_by_luck": len(lucky) > len(ends),

@@ -48,6 +48,8 @@ _SYMMETRY_CALLS = 400
 _LEAD_COST, _NEIGHBOUR_COST = 12.0, 20
 # With this many arrivals, a basin of a third is missed once in eleven. On plateaus few climbs ever arrive.
 FEWEST_ARRIVALS, _MOST_PRIOR_CLIMBS = 6, 16
+# Along a scanned axis with up to this many cells, a fair part of those climbs still arrive.
+_MOST_CLIMBED_CELLS = 100
 # At most this many climbs go side by side, since those cannot learn from each other.
 _MOST_ABREAST, _FEW_CLIMBS = 32, 2
 # A comb has this many cells: several to the basin of each of up to about ten copies.
@@ -319,6 +321,11 @@ class Scout(Atlas):
     def searched(self) -> bool:
         """Whether enough climbs have come from the prior to meet a second mode with a fair basin."""
         return self.arrivals >= FEWEST_ARRIVALS or self.prior_climbs >= _MOST_PRIOR_CLIMBS
+
+    @property
+    def aliased(self) -> bool:
+        """Whether a scan has so many cells that climbs from the prior would only end on its aliases."""
+        return any(scan.n_cells > _MOST_CLIMBED_CELLS for scan in self.scans)
 
     def surprise(self, position: Array, log_target: Array) -> Array:
         return self._surprise_under(self.fitted, position, log_target)

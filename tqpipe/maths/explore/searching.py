@@ -14,7 +14,7 @@ from tqpipe.maths.fitting.islands import count_modes, island_shares
 _SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.3, 0.6
 _SCAN_SHARE, _MOST_SCAN_SHARE = 0.45, 0.75
 _LEVELS_SHARE, _MOST_LEVELS_SHARE = 0.2, 0.45
-_SURVEY_SHARE, _VISIT_SHARE, _CROSS_SHARE, _COMB_SHARE = 0.2, 0.08, 0.15, 0.2
+_SURVEY_SHARE, _VISIT_SHARE, _CROSS_SHARE, _COMB_SHARE, _CLIMBS_SHARE = 0.2, 0.08, 0.15, 0.2, 0.2
 # With fewer calls, a comb would take those of the charts' only round.
 _FEWEST_FOR_A_COMB = 3000
 # With this much more mass than the sampler found, in log, a visit to the neighbours may go into overtime.
@@ -71,6 +71,11 @@ def search(scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, b
         *known, int(usual), int(max(min(most, end_of_scans - terrain.spent), usual) if scout.scans else most)
     )
     end_of_visits = start + calls + brief.overtime // 2
+    if scout.scans and not (scout.aliased or scout.stepped):
+        # A scan keeps near the top on the other axes, so it misses a mode that differs in those too.
+        limit = min(terrain.spent + int(_CLIMBS_SHARE * calls), start + int(_MOST_SCAN_SHARE * calls))
+        while not scout.searched and scout.climb_from_prior(limit):
+            pass
     if not scout.stepped and calls >= _FEWEST_FOR_A_COMB:
         scout.comb_between_modes(min(terrain.spent + int(_COMB_SHARE * calls), end_of_visits))
     if not switched:  # The charts' shapes then tell little, and the trees' rounds make a visit of their own.
