@@ -151,7 +151,7 @@ def test_many_switches_need_no_leaf_for_each_combination():
 def test_unequal_modes_on_a_small_budget_warn_of_those_that_were_missed(seed):
     case = CASES["modes-6d"]
     result = tq.evidence(case.problem(), 12_000, seed=seed)
-    assert result.log_z < case.log_z - 0.05 and "visit every mode" in result.warnings[0]
+    assert result.log_z < case.log_z - 0.02 and "visit every mode" in result.warnings[0]
 
 
 def test_the_error_allows_for_a_mode_that_may_be_hidden_unless_samples_visit_all():

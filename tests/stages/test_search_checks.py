@@ -8,12 +8,15 @@ import xarray as xr
 from tqpipe.stages.checks import search
 from tqpipe.stages.checks.run import Run
 
-SOUND = {"climbs": 12, "modes": 3, "peaks_found": 2, "hard_axes": [1]}
+SOUND = {"climbs": 12, "modes": 3, "peaks_found": 2, "hard_axes": [1], "misfit": 0.1}
+TRUSTED = {"origin": "supplied", "peaks_found": 0}
+MATCHED = {"still_rising": True, "misfit": 0.01}
 SCAN = {"axes": [1], "cells": 2000.0, "points": 10_000}
 
 
 def warnings_of(origin="annealed", calls=100, **refinement):
     attrs = {"refinement": SOUND | refinement, "origin": origin, "sampler": {"calls": calls}, "log_z": 0.0}
+    attrs["log_z_err"] = 0.001
     dataset = xr.Dataset({"log_likelihood": ("point", [0.0, 1.0, 5.0])}, attrs=attrs)
     context = SimpleNamespace(
         problem=SimpleNamespace(ndim=2, names=("amplitude", "period"), signed=False),
@@ -31,7 +34,12 @@ def warnings_of(origin="annealed", calls=100, **refinement):
         ({"still_rising": True}, {"still_rising": False}, "still finding more mass"),
         ({"hidden_twins": 0.52}, {"hidden_twins": 0.48}, "differ so much in width"),
         ({"hidden_share": 0.11}, {"hidden_share": 0.09}, "differ so much in width"),
-        ({"hidden_twins": 1}, {"hidden_twins": 1, "origin": "supplied"}, "differ so much in width"),
+        ({"hidden_twins": 1}, {"hidden_twins": 1} | TRUSTED, "differ so much in width"),
+        ({"hidden_twins": 1, "origin": "supplied"}, {"hidden_twins": 1} | TRUSTED, "differ so much in width"),
+        ({"unseen_copies": 1, "origin": "supplied"}, {"unseen_copies": 1} | TRUSTED, "the same share"),
+        (MATCHED | {"log_mass": -0.04}, MATCHED | {"log_mass": -0.02}, "still finding more mass"),
+        (MATCHED | {"log_mass": 0.04}, MATCHED | {"log_mass": 0.02}, "still finding more mass"),
+        (MATCHED | {"log_mass": 0, "leaves": 9}, MATCHED | {"log_mass": 0}, "still finding more mass"),
         ({"climbs": 11}, {"climbs": 11, "calls": 180}, "too few calls to search"),
         ({"climbs": 11}, {"climbs": 11, "origin": "supplied"}, "too few calls to search"),
         ({"scans": [SCAN | {"coverage": 4.9}]}, {"scans": [SCAN | {"coverage": 5.0}]}, "too coarse"),

@@ -9,11 +9,11 @@ from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.problem.space import Space
 
 
-def searched(terrain, top, switches, calls, rng, drawn=None):
+def searched(terrain, top, switches, calls, rng, drawn=None, usual=0):
     """The sampler has drawn its `top` alone, unless others are given."""
     drawn = top[None] if drawn is None else drawn
     tally = Tally(Switches(switches), drawn, np.full(len(drawn), 1 / len(drawn)), -np.inf)
-    return search_levels(terrain, top, tally, 0, terrain.spent + calls, rng)
+    return search_levels(terrain, top, tally, terrain.spent + usual, terrain.spent + calls, rng)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -65,3 +65,18 @@ def test_every_solution_of_a_sum_is_found_from_a_few(seed):
     found = searched(Terrain(log_target, space), drawn[0], switches, 20_000, rng, drawn[[0, 1, 3]])
     levels = sorted(np.floor(12 * ndtr(own.point)).tolist() for own in found.peaks)
     assert found.sound and levels == sorted(np.delete(lattice, [0, 1, 3], axis=0).tolist())
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6))
+def test_moves_in_pairs_find_a_top_that_single_moves_seldom_reach(seed):
+    """Each of eight pairs is best on, but must pass a worse level: one greedy climb in 256 gets them all."""
+    space, rng = Space(np.zeros(16, dtype=bool)), np.random.default_rng(seed)
+
+    def log_target(z):
+        on = np.sum(z.reshape(-1, 8, 2) > 0, axis=2)
+        return np.array([0.0, -3.0, 1.0])[on].sum(axis=1) + space.log_reference(z)
+
+    terrain, switches = Terrain(log_target, space), dict.fromkeys(range(16), np.zeros(1))
+    found = searched(terrain, -np.ones(16), switches, 20_000, rng, usual=6000)
+    assert found.peaks[0].point.min() > 0

@@ -115,10 +115,10 @@ def test_labels_with_several_axes_are_not_sorted():
     assert not len(exchanges([1, 0, 3, 2]).sortable) and not len(Group.generated(3).sortable)
 
 
-@pytest.mark.parametrize(("count", "leads"), [(1, False), (6, True)])
-def test_chains_take_the_lead_among_many_switches_but_not_for_one(count, leads):
+@pytest.mark.parametrize(("count", "known", "trees"), [(1, True, 3), (6, False, 1), (2, True, 1)])
+def test_chains_take_the_lead_among_many_switches_but_not_for_one(count, known, trees):
     rng, ndim = np.random.default_rng(0), 2 * count
-    switches = dict.fromkeys(range(count), np.array([0.4]))
+    switches = dict.fromkeys(range(count), np.array([0.4])) if known else {}
     sample, z = Sample.empty(np.zeros(ndim, bool), Group.generated(ndim), switches), pairs(800, count, rng)
     sample.hint(z, log_pairs(z), -20.0)
     nursery = Nursery(sample, None, rng)
@@ -126,4 +126,17 @@ def test_chains_take_the_lead_among_many_switches_but_not_for_one(count, leads):
         nursery.for_round(done)
     nursery.judge(pairs(500, count, rng), np.zeros(500))
     kinds = [isinstance(own, ChainChart) for own in nursery.for_estimate()[0]]
-    assert kinds == [False, leads, leads, True, True]
+    assert kinds[:trees] == [False] * trees and len(kinds) > trees and all(kinds[trees:])
+
+
+@settings(max_examples=10, deadline=None, derandomize=True)
+@given(st.lists(st.floats(-1, 1), min_size=1, max_size=4, unique=True), st.integers(0, 10**6))
+def test_an_axis_follows_the_levels_of_switches_by_slopes_alone(steps, seed):
+    rng, steps = np.random.default_rng(seed), np.sort(steps)
+    z = rng.standard_normal((2000, 4))
+    mean = 0.2 * np.searchsorted(steps, z[:, :3]).sum(axis=1) - 1
+    z[:, 3] = mean + 0.01 * z[:, 3]
+    chain = grown(z, switches=dict.fromkeys(range(3), steps))
+    exact = stats.norm.logpdf(z[:, :3]).sum(axis=1) + stats.norm.logpdf(z[:, 3], mean, 0.01)
+    # The strays and the tails cost about 0.08.
+    assert 0 < np.mean(exact - chain.log_density_of_scores(z)) < 0.12

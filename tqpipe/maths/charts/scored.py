@@ -14,6 +14,9 @@ from tqpipe.maths.charts.group import Group
 from tqpipe.maths.charts.layers import Layer
 from tqpipe.problem.space import Space, open_unit
 
+# The key under which charts share the prior's normal scores. It is no layer's id.
+_SCORES = (0,)
+
 
 @dataclass(frozen=True)
 class ScoredChart(Chart):
@@ -57,10 +60,12 @@ class ScoredChart(Chart):
         return np.where(counted[:, None], self.group.moved(z, element), np.nan)
 
     def log_density(self, position: Array, shared: Shared | None = None) -> Array:
-        inside, logs = self.space.contains(position), np.full(len(position), -np.inf)
-        z = self.space.to_normal(position[inside])
-        logs[inside] = self.log_density_of_scores(z) - self.space.log_stretch(z)
-        return logs
+        shared = {} if shared is None else shared
+        if _SCORES not in shared:
+            z = np.where(self.space.contains(position)[:, None], self.space.to_normal(position), np.nan)
+            shared[_SCORES] = z, np.nan_to_num(self.space.log_stretch(z))
+        z, log_stretch = shared[_SCORES]
+        return np.asarray(self.log_density_of_scores(z) - log_stretch)
 
     def from_cube(self, u: Array) -> Array:
         z = self.scores_from_cube(u)

@@ -12,7 +12,7 @@ from tqpipe.maths.explore.chart_rounds import ChartRounds
 from tqpipe.maths.explore.modes import LEAST_SHARE, Modes, unseen_copies
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
-from tqpipe.maths.fitting.islands import count_modes
+from tqpipe.maths.fitting.islands import count_modes, island_shares
 from tqpipe.maths.partition.adaptive import CAPPED
 from tqpipe.maths.partition.rounds import Grown
 from tqpipe.maths.quadrature.batch import fringe_share
@@ -104,6 +104,8 @@ def summed_up(
     lucky = [mode for mode in telling if len(listed) > 1 and not many and all(map(scout.lucky, missed[mode]))]
     # Where trees are needed, a light mode is mostly the far end of a ridge. Its like count in the error.
     ends = [mode for mode in lucky if tree and shares[mode] < _RIDGE_END_SHARE]
+    # Counts of points may blur equal shares, which the charts have from the values themselves.
+    ways = [shares[listed]] if tree else [shares[listed], island_shares(scout.fitted, cloud)]
     # Without a round the points are the sampler's alone, and show nothing of the peaks found since.
     unweighed = 0 if rounds.done else len(scout.finds)
     summary = {
@@ -128,9 +130,10 @@ def summed_up(
         "still_finding": unweighed > 0 or (len(missed) > 1 and any(own[0].late for own in missed.values())),
         "unseen_copies": 0.0
         if scout.scans or scout.switches
-        else unseen_copies(shares[listed], scout.assigned(), orbit),
+        else max(unseen_copies(own, scout.assigned(), orbit) for own in ways),
         "rough": bool(scout.scans or grown or len(listed) > 1),
-        "fringe_share": _fringe_share(cloud) if tree else 0.0,
+        # Charts that beat the trees, but were still finding mass, have seen no more of the fringes.
+        "fringe_share": _fringe_share(cloud) if tree or (grown and rounds.rising) else 0.0,
         **_structure(scout, tree, uncharted, shares),
     }
     return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist())

@@ -48,8 +48,8 @@ _SYMMETRY_CALLS = 400
 _LEAD_COST, _NEIGHBOUR_COST = 12.0, 20
 # With this many arrivals, a basin of a third is missed once in eleven. On plateaus few climbs ever arrive.
 FEWEST_ARRIVALS, _MOST_PRIOR_CLIMBS = 6, 16
-# Along a scanned axis with up to this many cells, a fair part of those climbs still arrive.
-_MOST_CLIMBED_CELLS = 100
+# Along a scanned axis with up to this many cells, some of those climbs still arrive.
+_MOST_CLIMBED_CELLS = 300
 # At most this many climbs go side by side, since those cannot learn from each other.
 _MOST_ABREAST, _FEW_CLIMBS = 32, 2
 # A comb has this many cells: several to the basin of each of up to about ten copies.

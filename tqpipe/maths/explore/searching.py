@@ -71,17 +71,17 @@ def search(scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, b
         *known, int(usual), int(max(min(most, end_of_scans - terrain.spent), usual) if scout.scans else most)
     )
     end_of_visits = start + calls + brief.overtime // 2
-    if scout.scans and not (scout.aliased or scout.stepped):
-        # A scan keeps near the top on the other axes, so it misses a mode that differs in those too.
-        limit = min(terrain.spent + int(_CLIMBS_SHARE * calls), start + int(_MOST_SCAN_SHARE * calls))
-        while not scout.searched and scout.climb_from_prior(limit):
-            pass
     if not scout.stepped and calls >= _FEWEST_FOR_A_COMB:
         scout.comb_between_modes(min(terrain.spent + int(_COMB_SHARE * calls), end_of_visits))
     if not switched:  # The charts' shapes then tell little, and the trees' rounds make a visit of their own.
         scout.visit_neighbours(min(int(_VISIT_SHARE * calls), end_of_visits - terrain.spent))
     scout.cross_scans(min(int(_CROSS_SHARE * calls), end_of_scans - terrain.spent))
     scout.scan(0, end_of_scans - terrain.spent, SOUND_COVERAGE)
+    if scout.scans and not (scout.aliased or scout.stepped):
+        # A scan keeps near the top on the other axes, so it misses a mode that differs in those too.
+        limit = min(terrain.spent + int(_CLIMBS_SHARE * calls), start + int(_MOST_SCAN_SHARE * calls))
+        while not scout.searched and scout.climb_from_prior(limit):
+            pass
 
 
 def ready_to_search(rounds: ChartRounds, late: bool, brief: Brief) -> bool:

@@ -37,7 +37,7 @@ class Nursery:
         self.sample, self.most_leaves, self.rng = sample, most_leaves, rng
         self._hard_axes, self._trees = list[int](), 0
         self._latest: dict[str, ScoredChart] = {}
-        self.chains_lead = len(sample.switches) > 1 and not most_leaves
+        self.chains_lead = self._switched = len(sample.switches) > 1 and not most_leaves
 
     def for_round(self, done: int) -> tuple[ScoredChart, ScoredChart]:
         """A cold one and a hot one."""
@@ -61,7 +61,9 @@ class Nursery:
         return self._set(_COLD_TREES, _COLD_CHAINS, hot=False), self._set(_HOT_TREES, _HOT_CHAINS, hot=True)
 
     def _set(self, of_trees: Heats, of_chains: Heats, hot: bool) -> list[ScoredChart]:
-        if self.chains_lead:
+        if self._switched:
+            of_trees = () if hot else of_trees[:1]  # One tree tells the modes apart, and is plotted.
+        elif self.chains_lead:
             of_trees, of_chains = of_trees[:1], of_chains + of_trees[1:]
         return [*map(self._tree, of_trees), *(self._chain(heat, hot) for heat in of_chains)]
 
