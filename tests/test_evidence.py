@@ -89,7 +89,7 @@ def test_the_error_allows_for_a_funnels_neck_and_more_calls_do_not_hide_it():
     case = CASES["schools-centred"]
     later, noted = (tq.ActiveRefine(calls=5000), tq.Integrate(calls=5000), tq.Integrate()), []
     # With the first seed a heavy point in the neck widens the error; with the second, the allowance does.
-    for seed in (12, 11):
+    for seed in (12, 17):
         draws = case.draws(2000, seed)
         first = tq.Sampler(samples=draws[draws[:, 1] > 0.5], calls=2000), tq.TreeBuild(latent=False)
         longer = tq.Recipe(*first, *later, budget=112_000).run(case.problem(), seed=seed)

@@ -1,75 +1,70 @@
 """Families of rugged models that had no part in developing the method."""
 
-from itertools import product
+from dataclasses import replace
 
 import numpy as np
 from scipy import special, stats
 
-from recipes.benchmarks.rugged.exact import Model, log_normal, log_prior_integral, separable
+from recipes.benchmarks.rugged.exact import Model, log_marginal, log_prior_integral, separable
 from tqpipe.arrays import Array
 
 
-def backlash(seed: int, n: int = 40, noise: float = 0.15) -> Model:
-    """Mechanics: a gear with unknown play follows a shaft, and is read by a gauge that saturates."""
-    rng = np.random.default_rng([50, seed])
-    shaft = np.cumsum(0.5 * rng.standard_normal(n))
-    shaft -= shaft.mean()
+def charge_ladder(seed: int, channels: int = 120, noise: float = 0.25) -> Model:
+    """Mass spectrometry: a protein of unknown mass gives a ladder of peaks, about an unknown whole charge."""
+    rng, ratio = np.random.default_rng([53, seed]), np.linspace(0.8, 2.0, channels)
+    mass, charge, charges = stats.uniform(8, 17), stats.randint(7, 19), np.arange(4, 23)[:, None]
 
     def basis(x: Array) -> Array:
-        """`x` holds half the play, and the gauge's range."""
-        gear = [np.full(len(x), shaft[0])]
-        for angle in shaft[1:]:
-            gear.append(np.clip(gear[-1], angle - x[:, 0], angle + x[:, 0]))
-        read = np.clip(np.transpose(gear), -x[:, 1:], x[:, 1:])
-        return np.stack([read, np.ones(read.shape)], axis=1)
+        """`x` holds the mass in kDa, and the commonest charge."""
+        offset = (ratio - x[:, :1, None] / charges) / 0.012
+        ladder = np.exp(-0.5 * (offset**2 + ((charges - x[:, 1:, None]) / 1.5) ** 2)).sum(axis=1)
+        return np.stack([ladder, np.ones(ladder.shape)], axis=1)
 
-    y = np.array([0.8, 0.2]) @ basis(rng.uniform([0.2, 0.5], [1, 3])[None])[0]
-    y += noise * rng.standard_normal(n)
-    return separable(y, basis, [stats.uniform(0, 3), stats.loguniform(0.1, 10)], noise, 1.0, 300)
+    commonest = rng.integers(10, 15)
+    y = np.array([1.2, 0.2]) @ basis(np.array([[commonest * rng.uniform(1.1, 1.5), commonest]]))[0]
+    y += noise * rng.standard_normal(channels)
 
+    def given(own: int) -> float:
+        def log_f(x: Array) -> Array:
+            return log_marginal(basis(np.c_[x, np.full(len(x), own)]), y, noise, 1.0)
 
-def mixed_sample(seed: int, loci: int = 4, noise: float = 0.08) -> Model:
-    """Forensics: two unlabelled people's counts of an allele at four loci, in a stain of unknown mixture."""
-    rng, count, share = np.random.default_rng([51, seed]), stats.binom(2, 0.4), stats.uniform()
-    gain = stats.lognorm(0.3)
+        return log_prior_integral(log_f, [mass], 3000) + float(charge.logpmf(own))
 
-    def by_locus(first: Array, second: Array, x: Array) -> Array:
-        return np.asarray(x[:, 1:] * (x[:, :1] * first + (1 - x[:, :1]) * second))
-
-    true = count.rvs((2, loci), random_state=rng)
-    y = by_locus(true[0], true[1], np.array([[rng.uniform(0.15, 0.45), 1.0]]))[
-        0
-    ] + noise * rng.standard_normal(loci)
-
-    def summed_out(x: Array) -> Array:
-        logs = [
-            count.logpmf(pair).sum() + stats.norm.logpdf(y, by_locus(pair[0], pair[1], x), noise)
-            for pair in np.array(list(product(range(3), repeat=2)))
-        ]
-        return np.asarray(special.logsumexp(logs, axis=0).sum(axis=1))
-
-    return Model(
-        [share, gain, *[count] * (2 * loci)],
-        lambda x: log_normal(y - by_locus(x[:, 2 : 2 + loci], x[:, 2 + loci :], x[:, :2]), noise),
-        lambda: log_prior_integral(summed_out, [share, gain], 300),
-    )
+    model = separable(y, basis, [mass, charge], noise, 1.0, 0)
+    return replace(model, log_z=lambda: float(special.logsumexp([given(own) for own in range(7, 19)])))
 
 
-def buried_dipole(seed: int, stations: int = 25, noise: float = 0.25) -> Model:
-    """Geophysics: a magnetised pipe under a survey line, whose angle and sign can trade half a turn."""
-    rng = np.random.default_rng([52, seed])
-    along = rng.uniform(0, 30, stations)
+def rating_curve(seed: int, gaugings: int = 24, noise: float = 0.15) -> Model:
+    """Hydrology: a river's flow is a power of the stage above its bed, and gains more once over its banks."""
+    rng = np.random.default_rng([54, seed])
+    stage = rng.uniform(0, 3, gaugings)
 
     def basis(x: Array) -> Array:
-        """`x` holds the pipe's place and depth, and the angle of its moment."""
-        offset = along - x[:, :1] + 1j * x[:, 1:2]
-        field = np.real(np.exp(1j * x[:, 2:]) * (x[:, 1:2] / offset) ** 2)
-        return np.stack([field, np.ones(field.shape)], axis=1)
+        """`x` holds the levels of the bed and of the banks, and the channel's power."""
+        channel, plain = np.maximum(stage - x[:, :1], 0), np.maximum(stage - x[:, 1:2], 0)
+        return np.stack([channel ** x[:, 2:], plain ** (5 / 3)], axis=1)
 
-    y = np.array([1.5, 0.3]) @ basis(rng.uniform([5, 1, 0], [25, 2.5, 2 * np.pi])[None])[0]
-    y += noise * rng.standard_normal(stations)
-    priors = [stats.uniform(0, 30), stats.loguniform(0.5, 5), stats.uniform(0, 2 * np.pi)]
-    return separable(y, basis, priors, noise, 1.5, 90)
+    y = np.array([0.7, 1.5]) @ basis(rng.uniform([0.1, 1.6, 1.2], [0.7, 2.4, 1.8])[None])[0]
+    y += noise * rng.standard_normal(gaugings)
+    priors = [stats.uniform(-1, 4), stats.uniform(0, 3.5), stats.uniform(0.5, 2.5)]
+    return separable(y, basis, priors, noise, 1.5, 80)
 
 
-FAMILIES = (backlash, mixed_sample, buried_dipole)
+def multiplet(seed: int, channels: int = 48, noise: float = 0.2) -> Model:
+    """Chemistry: two unlabelled couplings of unknown sign split a resonance into four lines."""
+    rng, frequency = np.random.default_rng([55, seed]), np.linspace(-20, 20, channels)
+    signs = np.array([[1, 1, -1, -1], [1, -1, 1, -1]])
+
+    def basis(x: Array) -> Array:
+        """`x` holds the centre and the two couplings, in Hz."""
+        lines = x[:, :1] + x[:, 1:] @ signs / 2
+        return np.asarray(np.sum(1 / (1 + (frequency - lines[:, :, None]) ** 2), axis=1, keepdims=True))
+
+    y = basis(rng.uniform([-5, 1, 6], [5, 6, 13])[None])[0, 0] + noise * rng.standard_normal(channels)
+    centre, coupling, size = stats.uniform(-12, 24), stats.uniform(-16, 32), stats.uniform(0, 16)
+    # The couplings' signs change nothing, so the exact value needs only their sizes.
+    unsigned = separable(y, basis, [centre, size, size], noise, 1.0, 70)
+    return replace(separable(y, basis, [centre, coupling, coupling], noise, 1.0, 0), log_z=unsigned.log_z)
+
+
+FAMILIES = (charge_ladder, rating_curve, multiplet)

@@ -16,6 +16,7 @@ from recipes.benchmarks.rugged import (
     last_families,
     life_families,
     material_families,
+    measurement_families,
     more_families,
     paired_families,
     regression_families,
@@ -37,6 +38,7 @@ _MODULES = (
     field_families,
     life_families,
     unlabelled_families,
+    measurement_families,
 )
 DEVELOPED_ON = {own.__name__: own for module in _MODULES for own in module.FAMILIES}
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}
