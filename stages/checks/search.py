@@ -129,8 +129,8 @@ def unfinished_search(run: Run) -> str | None:
 
 def _rise_has_ended(run: Run) -> bool:
     """The integration is itself a further round, and a sound one if the charts match every point so far."""
-    matched = not run.search.get("leaves") and run.search["misfit"] < MATCHED
-    return bool(matched and abs(run.log_z - run.search["log_mass"]) + run.error < CREEP)
+    matched = not run.search.get("leaves") and run.search.get("misfit", np.inf) < MATCHED
+    return bool(matched and abs(run.log_z - run.search.get("log_mass", np.inf)) + run.error < CREEP)
 
 
 def unfinished_scan(run: Run) -> str | None:
