@@ -53,6 +53,15 @@ def log_marginal(design: Array, y: Array, noise: float, spread: float) -> Array:
     return np.asarray(-0.5 * (y @ y / noise**2 - fit + log_det + len(y) * (LOG_2PI + 2 * np.log(noise))))
 
 
+def log_marginal_pairs(first: Array, second: Array, y: Array, noise: float, spread: float) -> Array:
+    """Return `log_marginal` for each design of one row of `first` and one of `second`."""
+    first, second = first * spread / noise, second * spread / noise
+    own, other, cross = 1 + np.sum(first**2, axis=1), 1 + np.sum(second**2, axis=1), first @ second.T
+    pull, other_pull, det = first @ y / noise, second @ y / noise, np.outer(own, other) - cross**2
+    fit = np.outer(pull**2, other) + np.outer(own, other_pull**2) - 2 * cross * np.outer(pull, other_pull)
+    return np.asarray(0.5 * (fit / det - np.log(det)) + log_normal(y, noise))
+
+
 def log_prior_integral(log_f: Function, priors: list[Any], cells: int) -> float:
     """Return the midpoint rule over the priors' quantiles, halving the cells that matter until it settles."""
     dim = len(priors)
@@ -123,16 +132,10 @@ def two_units(y: Array, unit: Function, prior: Any, noise: float, spread: float,
 
     def log_z() -> float:
         points, log_weights = _gauss_grid([prior] * 2, nodes)
-        shapes = unit(points) * spread / noise
-        own, pull = 1 + np.sum(shapes**2, axis=1), shapes @ y / noise
-        totals = []
+        shapes, totals = unit(points), []
         for rows in np.array_split(np.arange(len(points)), 4 * nodes[0]):
-            cross = shapes[rows] @ shapes.T
-            det = np.outer(own[rows], own) - cross**2
-            fit = np.outer(pull[rows] ** 2, own) + np.outer(own[rows], pull**2)
-            fit -= 2 * cross * np.outer(pull[rows], pull)
-            logs = 0.5 * (fit / det - np.log(det)) + log_weights[rows, None] + log_weights
-            totals.append(special.logsumexp(logs))
-        return float(special.logsumexp(totals) + log_normal(y, noise))
+            logs = log_marginal_pairs(shapes[rows], shapes, y, noise, spread)
+            totals.append(special.logsumexp(logs + log_weights[rows, None] + log_weights))
+        return float(special.logsumexp(totals))
 
     return Model([prior] * 4 + [stats.norm(0, spread)] * 2, log_likelihood, log_z)

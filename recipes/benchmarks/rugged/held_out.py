@@ -5,7 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special, stats
 
-from recipes.benchmarks.rugged.exact import Model, log_marginal, log_prior_integral, separable
+from recipes.benchmarks.rugged.exact import (
+    Model,
+    log_marginal,
+    log_marginal_pairs,
+    log_prior_integral,
+    separable,
+)
 from tqpipe.arrays import Array
 
 
@@ -34,7 +40,9 @@ def charge_ladder(seed: int, channels: int = 120, noise: float = 0.25) -> Model:
     return replace(model, log_z=lambda: float(special.logsumexp([given(own) for own in range(7, 19)])))
 
 
-def rating_curve(seed: int, gaugings: int = 24, noise: float = 0.15) -> Model:
+def rating_curve(
+    seed: int, gaugings: int = 24, noise: float = 0.15, cells: tuple[int, ...] = (1200, 250, 160)
+) -> Model:
     """Hydrology: a river's flow is a power of the stage above its bed, and gains more once over its banks."""
     rng = np.random.default_rng([54, seed])
     stage = rng.uniform(0, 3, gaugings)
@@ -47,7 +55,19 @@ def rating_curve(seed: int, gaugings: int = 24, noise: float = 0.15) -> Model:
     y = np.array([0.7, 1.5]) @ basis(rng.uniform([0.1, 1.6, 1.2], [0.7, 2.4, 1.8])[None])[0]
     y += noise * rng.standard_normal(gaugings)
     priors = [stats.uniform(-1, 4), stats.uniform(0, 3.5), stats.uniform(0.5, 2.5)]
-    return separable(y, basis, priors, noise, 1.5, 80)
+
+    def log_z() -> float:
+        """Return the midpoint rule. The two terms share no parameter, so all their pairs are cheap."""
+        beds, banks, powers = (
+            own.ppf((np.arange(n) + 0.5) / n) for own, n in zip(priors, cells, strict=True)
+        )
+        plain, totals = basis(np.c_[banks, banks, np.ones(len(banks))])[:, 1], []
+        for power in powers:
+            channel = basis(np.c_[beds, beds, np.full(len(beds), power)])[:, 0]
+            totals.append(special.logsumexp(log_marginal_pairs(channel, plain, y, noise, 1.5)))
+        return float(special.logsumexp(totals) - np.log(np.prod(cells)))
+
+    return replace(separable(y, basis, priors, noise, 1.5, 0), log_z=log_z)
 
 
 def multiplet(seed: int, channels: int = 48, noise: float = 0.2) -> Model:

@@ -78,7 +78,7 @@ def bump_hunt(seed: int, events: int = 500) -> Model:
         return np.asarray(log_orders + np.log(chances(x)) @ counts)
 
     priors = [stats.uniform(0, 0.15), stats.uniform(), stats.loguniform(0.015, 0.1), stats.norm(2, 0.5)]
-    return Model(priors, log_likelihood, lambda: log_product_rule(log_likelihood, priors, [18, 110, 8, 16]))
+    return Model(priors, log_likelihood, lambda: log_product_rule(log_likelihood, priors, [18, 240, 8, 8]))
 
 
 def polar_tone(seed: int, n: int = 40) -> Model:
