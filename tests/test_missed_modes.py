@@ -66,3 +66,13 @@ def test_the_sampler_tries_again_while_the_likelihood_is_zero_everywhere():
     problem = tq.Problem(log_likelihood, dict.fromkeys("ab", stats.norm()), vectorized=True)
     result = tq.evidence(problem, 20_000, seed=0)
     assert result.log_z == pytest.approx(-np.log(2), abs=0.01) and calls <= 20_000
+
+
+def test_a_symmetry_that_only_a_plateau_bears_out_brings_no_copies_of_a_chart():
+    """Its witnesses all lie inside the ball, but the images of the ball's chart would lie half outside."""
+    case = CASES["ball-3d"]
+    errors = [
+        tq.evidence(case.problem(), 12_000, samples=case.draws(2000, seed), seed=seed).log_z_err
+        for seed in range(3)
+    ]
+    assert np.median(errors) < 0.002

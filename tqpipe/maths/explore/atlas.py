@@ -60,6 +60,7 @@ class Atlas:
         self.terrain, self.space = terrain, terrain.space
         self.finds: list[Find] = []
         self.symmetries: list[Symmetry] = []
+        self._symmetries_are_sure = False
         self.scans: list[Scan] = []
         self._top = Peak(np.zeros(self.space.ndim), -np.inf, np.eye(self.space.ndim))
         self._top_is_light = False
@@ -106,6 +107,8 @@ class Atlas:
 
     def _copy_bent_charts(self) -> None:
         """A normal at the peak would be a poor chart for the copy of a shell or a curved ridge."""
+        if not self._symmetries_are_sure:
+            return
         cube = sobol_points(_COPY_DRAWS, self.space.ndim, np.random.default_rng(0))
         for index, symmetry in product(range(len(self.fitted.charts)), self.symmetries):
             chart, log_share = self.fitted.charts[index], self.fitted.log_weights[index]

@@ -42,6 +42,8 @@ NEW_GROUND = 2.0
 _FAR_BELOW = 1e3
 # A symmetry is tried at so many draws of the posterior, and of the prior.
 _WITNESSES, _PRIOR_WITNESSES = 3, 16
+# On plateaus a false one may pass, so it is sure only if most witnesses differ within so many digits.
+_DIGITS = 6
 # The search for symmetries gets a third of a survey's calls, or this many if there are.
 _SYMMETRY_CALLS = 400
 # The usual calls of a climb, in units of d + 3: the first guess for a lead, and the plan for a neighbour.
@@ -107,7 +109,12 @@ class Scout(Atlas):
             [[self._top.point], drawn, self.rng.standard_normal((_PRIOR_WITNESSES, ndim))]
         )
         calls = min(limit - self.terrain.spent, max(calls // 3, _SYMMETRY_CALLS))
+        batch = len(self.terrain.trail)
         self.symmetries = find_symmetries(self.terrain.heights, witnesses, calls, self.rng)
+        if self.symmetries:
+            position, log_target = self.terrain.trail[batch]
+            levels = np.unique(np.round(log_target - self.space.log_reference(position), _DIGITS))
+            self._symmetries_are_sure = len(levels) > len(witnesses) / 2
         self._copy_bent_charts()
 
     def place_switches(self, calls: int) -> None:
