@@ -104,8 +104,6 @@ def summed_up(
     lucky = [mode for mode in telling if len(listed) > 1 and not many and all(map(scout.lucky, missed[mode]))]
     # Where trees are needed, a light mode is mostly the far end of a ridge. Its like count in the error.
     ends = [mode for mode in lucky if tree and shares[mode] < _RIDGE_END_SHARE]
-    # Counts of points may blur equal shares, which the charts have from the values themselves.
-    ways = [shares[listed]] if tree else [shares[listed], island_shares(scout.fitted, cloud)]
     # Without a round the points are the sampler's alone, and show nothing of the peaks found since.
     unweighed = 0 if rounds.done else len(scout.finds)
     summary = {
@@ -128,15 +126,22 @@ def summed_up(
         if many
         else float(np.linalg.norm(shares[ends])),
         "still_finding": unweighed > 0 or (len(missed) > 1 and any(own[0].late for own in missed.values())),
-        "unseen_copies": 0.0
-        if scout.scans or scout.switches
-        else max(unseen_copies(own, scout.assigned(), orbit) for own in ways),
+        "unseen_copies": _unseen_copies(scout, shares[listed], None if tree else cloud, orbit),
         "rough": bool(scout.scans or grown or len(listed) > 1),
         # Charts that beat the trees, but were still finding mass, have seen no more of the fringes.
         "fringe_share": _fringe_share(cloud) if tree or (grown and rounds.rising) else 0.0,
         **_structure(scout, tree, uncharted, shares),
     }
     return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist())
+
+
+def _unseen_copies(scout: Scout, shares: Array, cloud: Cloud | None, orbit: int) -> float:
+    """Counts of points may blur equal `shares`. So with a `cloud`, the charts' own are judged too."""
+    if scout.scans or scout.switches:
+        return 0.0
+    ways = [shares] if cloud is None else [shares, island_shares(scout.fitted, cloud)]
+    arrivals = scout.assigned()
+    return max(unseen_copies(own, arrivals, orbit) for own in ways)
 
 
 def _fringe_share(cloud: Cloud) -> float:

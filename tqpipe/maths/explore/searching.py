@@ -117,7 +117,7 @@ def search_again(
     if unneeded := _unneeded(rounds, brief, 0.0):
         lent = min(unneeded, _LENT_AN_AXIS * scout.space.ndim)
         brief = brief.extended(lent)
-        part = _PART_AMONG_MODES if _among_modes(rounds) and _may_search_afar(rounds) else 1
+        part = _PART_AMONG_MODES if _probes_serve(scout) and _among_modes(rounds) else 1
         calls = int(part * max(spare - 2 * size, 0))
         # Once a mode has turned up that the sampler missed, another is likelier than a spike.
         afar = int(lent * (_AFAR_AFTER_A_FIND if scout.finds else _AFAR))
@@ -144,7 +144,7 @@ def search_afar(rounds: ChartRounds, known: tuple[Array, Array], size: int, brie
     Returns whether that found one. The calls for a last round of `size` are left.
     """
     scout, charts = rounds.scout, len(rounds.scout.fitted.charts)
-    if not _may_search_afar(rounds):
+    if not _probes_serve(scout) or count_modes(scout.fitted, rounds.cloud) < 2:
         return False
     needed = rounds.calls_for(_PRECISE_AFTER_A_FIND if scout.finds else _PRECISE_ENOUGH)
     own = brief.afterwards - brief.overtime
@@ -156,9 +156,9 @@ def search_afar(rounds: ChartRounds, known: tuple[Array, Array], size: int, brie
     return len(scout.fitted.charts) > charts
 
 
-def _may_search_afar(rounds: ChartRounds) -> bool:
-    scout = rounds.scout
-    return not (scout.scans or scout.stepped) and count_modes(scout.fitted, rounds.cloud) > 1
+def _probes_serve(scout: Scout) -> bool:
+    """Skirts say nothing along a rough axis, or across a step."""
+    return not (scout.scans or scout.stepped)
 
 
 def _scan_further(rounds: ChartRounds, brief: Brief, calls: int) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tqpipe.arrays import Array
 from tqpipe.maths.partition.conditionals import OFFSET, OPTIMISM, SCALE, SLOPES
-from tqpipe.maths.partition.kernel import FARTHEST_MEAN, between, matched
+from tqpipe.maths.partition.kernel import between, held, matched
 from tqpipe.maths.trees.kernel import compiled
 
 # A leaf needs this many effective points to have a normal of its own.
@@ -44,7 +44,7 @@ def _score(z: Array, weight: Array, rows: Array, rank: int, leaf: Array, low: fl
     means, scale, loss = _predicted(leaf, z, rows, rank), leaf[SCALE], 0.0
     walled, last, log_inside = math.isfinite(low) or math.isfinite(high), np.inf, math.log(scale)
     for at, row in enumerate(rows):
-        mean = min(max(means[at], low - FARTHEST_MEAN * scale), high + FARTHEST_MEAN * scale)
+        mean = held(means[at], scale, low, high)
         if walled and mean != last:
             last, log_inside = mean, math.log(scale * between((low - mean) / scale, (high - mean) / scale))
         score = abs(z[row, rank] - mean) / scale

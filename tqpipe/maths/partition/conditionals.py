@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from tqpipe.arrays import Array
-from tqpipe.maths.partition.kernel import FARTHEST_MEAN, STRAY_AXES, between
+from tqpipe.maths.partition.kernel import STRAY_AXES, between, held
 from tqpipe.maths.trees.kernel import compiled
 
 # The columns of the table. A leaf's axis is -1, and its slopes on the earlier axes come last. Its optimism is
@@ -25,11 +25,6 @@ SHARE, WIDTH, FOLLOWED = range(3)
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # A normal's density this many scales out is nothing beside the prior's part.
 _NO_DENSITY = 9.0
-
-
-@compiled
-def _walled(mean: float, scale: float, low: float, high: float) -> float:
-    return min(max(mean, low - FARTHEST_MEAN * scale), high + FARTHEST_MEAN * scale)
 
 
 @compiled
@@ -72,7 +67,7 @@ def _read_normal(
     # The heights of the core and the tail, at the last mean.
     last, core, tail = np.nan, 0.0, 0.0
     for at in range(len(rows)):
-        row, mean, density = rows[at], _walled(means[at], scale, low, high), 0.0
+        row, mean, density = rows[at], held(means[at], scale, low, high), 0.0
         score = (given[rank, row] - mean) / scale
         if not abs(score) < tails[FOLLOWED]:
             given[rank, row] = mean
@@ -148,7 +143,7 @@ def pick_normals(u: Array, given: Array, rank: int, nodes: Array, tails: Array) 
                 mean = nodes[node, OFFSET]
                 for earlier in range(rank):
                     mean += nodes[node, SLOPES + earlier] * given[earlier, row]
-                mean = _walled(mean, nodes[node, SCALE], low, high)
+                mean = held(mean, nodes[node, SCALE], low, high)
                 scale = nodes[node, SCALE] * (tails[WIDTH] if in_tail else 1.0)
         for column, value in enumerate((mean, scale, low, high, own)):
             picked[column, row] = value

@@ -46,6 +46,12 @@ def between(start: float, end: float) -> float:
 
 
 @compiled
+def held(mean: float, scale: float, low: float, high: float) -> float:
+    """The mean, moved as little as keeps it near enough to its box."""
+    return min(max(mean, low - FARTHEST_MEAN * scale), high + FARTHEST_MEAN * scale)
+
+
+@compiled
 def _log_leaf(
     z: Array,
     order: Array,
@@ -71,7 +77,7 @@ def _log_leaf(
         mean = offset[j]
         for earlier in range(rank):
             mean += slopes[j, order[earlier]] * tame[order[earlier]]
-        mean = min(max(mean, low[j] - FARTHEST_MEAN * scale[j]), high[j] + FARTHEST_MEAN * scale[j])
+        mean = held(mean, scale[j], low[j], high[j])
         score, start, end = (z[j] - mean) / scale[j], (low[j] - mean) / scale[j], (high[j] - mean) / scale[j]
         tame[j] = z[j] if abs(score) < STRAY_SCORE * wide else mean
         of_core = of_tail = prior[j]
@@ -155,7 +161,7 @@ def matched(start: float, end: float) -> tuple[float, float]:
         precision = max(1 / scale**2 + 1 - 1 / seen_variance, _FLATTEST**-2)
         pull = mean / scale**2 + seen_mean * (precision - 1 / scale**2) - seen_mean / max(seen_variance, 1.0)
         scale = precision**-0.5
-        mean = min(max(pull / precision, start - FARTHEST_MEAN * scale), end + FARTHEST_MEAN * scale)
+        mean = held(pull / precision, scale, start, end)
     return mean, scale
 
 
