@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
 from tqpipe.maths.explore.combinations import Switches, Tally
-from tqpipe.maths.explore.levels import search_levels
+from tqpipe.maths.explore.levels import _climb, search_levels
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.problem.space import Space
 
@@ -69,7 +69,7 @@ def test_every_solution_of_a_sum_is_found_from_a_few(seed):
 
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6))
-def test_moves_in_pairs_find_a_top_that_single_moves_seldom_reach(seed):
+def test_the_search_finds_a_top_that_single_moves_seldom_reach(seed):
     """Each of eight pairs is best on, but must pass a worse level: one greedy climb in 256 gets them all."""
     space, rng = Space(np.zeros(16, dtype=bool)), np.random.default_rng(seed)
 
@@ -80,3 +80,16 @@ def test_moves_in_pairs_find_a_top_that_single_moves_seldom_reach(seed):
     terrain, switches = Terrain(log_target, space), dict.fromkeys(range(16), np.zeros(1))
     found = searched(terrain, -np.ones(16), switches, 20_000, rng, usual=6000)
     assert found.peaks[0].point.min() > 0
+
+
+def test_a_climb_leaves_a_trap_of_pairs_only_if_it_may_move_them_together():
+    space, switches = Space(np.zeros(10, dtype=bool)), Switches(dict.fromkeys(range(10), np.zeros(1)))
+
+    def log_target(z):
+        on = np.sum(z.reshape(-1, 5, 2) > 0, axis=2)
+        return np.array([0.0, -3.0, 1.0])[on].sum(axis=1) + space.log_reference(z)
+
+    for paired in (False, True):
+        climb = _climb(-np.ones(10), switches, paired, np.random.default_rng(0))
+        [top] = Terrain(log_target, space).run([climb], 1000)
+        assert np.all((top.peak.point > 0) == paired)
