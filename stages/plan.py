@@ -16,6 +16,8 @@ _PILOT_CALLS_A_LEAF, _CALLS_A_LEAF = 16, 128
 # Following up a batch's lone heavy points takes this share, up to this many calls for each of d + 2. In a
 # batch below that size, no point is lone.
 _FOLLOW_UP_SHARE, _FOLLOW_UP, _FEWEST_TO_FOLLOW_UP = 0.08, 100, 4000
+# Over the hard axes alone it needs no climb, and takes this share of so many points or more.
+_COLLAPSED_FOLLOW_UP, _FEWEST_COLLAPSED = 0.04, 600
 # Backends that cannot pace themselves need more of the budget to arrive.
 _SAMPLER_SHARE, _SLOW_SAMPLER_SHARES = 0.3, {"emcee": 0.4, "dynesty": 0.4}
 # Tempering with chains of trees does the trees' work too, and stops once it is done: it may take more.
@@ -263,6 +265,11 @@ def integrate_calls(asked: int | None, points_per_leaf: int | None, left: int) -
 def follow_up_calls(calls: int, ndim: int) -> int:
     """Those of a batch on a rough posterior that are held back, in case it meets lone heavy points."""
     return 0 if calls < _FEWEST_TO_FOLLOW_UP else min(int(_FOLLOW_UP_SHARE * calls), _FOLLOW_UP * (ndim + 2))
+
+
+def follow_up_points(points: int) -> int:
+    """The same for a batch over the hard axes alone, whose points take many calls each."""
+    return int(_COLLAPSED_FOLLOW_UP * points) if points >= _FEWEST_COLLAPSED else 0
 
 
 def pilot_calls(leaves: int, ndim: int, emulated: bool) -> int:

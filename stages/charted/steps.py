@@ -12,6 +12,7 @@ from tqpipe.datasets.schema import (
     read_draws,
     read_origin,
     read_proposal,
+    with_marginal,
     with_points,
     with_remarks,
     with_tree,
@@ -29,6 +30,7 @@ from tqpipe.maths.trees.forest import Forest
 from tqpipe.problem.problem import Problem
 from tqpipe.stages import plan
 from tqpipe.stages.base import Context
+from tqpipe.stages.charted import collapsed
 from tqpipe.stages.published import steps as published
 from tqpipe.stages.published.containers import SURROGATE_DRAWS, Containers, leaf_containers
 from tqpipe.stages.settings import IntegrateSettings, RefineSettings, TreeSettings
@@ -130,6 +132,8 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
     if singly := refined.summary["scanned_singly"]:
         names = ", ".join(repr(problem.names[axis]) for axis in singly)
         dataset = with_remarks(dataset, notes=[_SCANNED_SINGLY.format(names)])
+    if refined.marginal:
+        return with_marginal(_planted(tree, dataset, proposal, refined.cloud, context), refined.marginal)
     if proposal.defensive:
         return _planted(tree, dataset, proposal, refined.cloud, context)
     # One chart that fills the box won the pilot, so from here on this is a tree of boxes.
@@ -146,6 +150,12 @@ def is_thinly_sampled(dataset: xr.Dataset, problem: Problem) -> bool:
 
 
 def add_batch(settings: IntegrateSettings, dataset: xr.Dataset, calls: int, context: Context) -> xr.Dataset:
+    if (
+        settings.rule in ("sobol", "random")
+        and not settings.points_per_leaf
+        and collapsed.affords(dataset, calls)
+    ):
+        return collapsed.add_batch(dataset, calls, settings.rule == "sobol", context)
     if settings.rule == "random" and not _is_full(dataset):
         return published.add_stratified_batch(settings, dataset, calls, context)
     if settings.rule != "sobol":

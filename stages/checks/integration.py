@@ -85,14 +85,14 @@ def dominant_points(run: Run) -> str | None:
 def unreached_draws(run: Run) -> str | None:
     """Posterior draws where the integration points were too sparse to find the mass."""
     dataset = run.dataset
-    if not dataset.attrs.get("posterior"):
+    if not dataset.attrs.get("posterior") or "marginal" in dataset.sizes:
         return None
     drawn = dataset["weight"].values > 0
     position, log_target = dataset["position"].values[drawn], dataset["log_target"].values[drawn]
     log_ratio = log_target - run.log_z - run.proposal.mixture.log_density(position)
     calls = sum(batch["calls"] for batch in dataset.attrs["batches"])
     share = float(dataset["weight"].values[drawn] @ (log_ratio > np.log(REACH * calls)))
-    if run.search.get("scans"):
+    if run.search.get("scans") or run.search.get("linear_axes"):
         # A sampler that was caught in an alias speaks only for the little mass that is there.
         log_part = run.search.get("sampled_log_mass", np.inf) - run.log_z
         share *= float(np.exp(min(log_part + _SAMPLED_SLACK, 0.0)))

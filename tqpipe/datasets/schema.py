@@ -10,6 +10,7 @@ from tqpipe.evaluation.points import Points
 from tqpipe.maths.charts.chain import ChainChart
 from tqpipe.maths.charts.chart import charts_from_json
 from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.charts.patches import PatchChart
 from tqpipe.maths.charts.proposal import Proposal
 from tqpipe.maths.charts.tree import TreeChart
 from tqpipe.maths.fitting.cloud import Cloud
@@ -21,6 +22,11 @@ TREE_VARIABLES = ("chart_map", "chart_log_weight", "left", "right", "axis", "thr
 # The values of the attribute `method`.
 CHARTED, LATENT, PUBLISHED, FROM_CHAINS = "charted", "latent", "published", "from_chains"
 EMULATED = "emulated"
+_GROWN: dict[str, type[TreeChart | ChainChart | PatchChart]] = {
+    "tree": TreeChart,
+    "chain": ChainChart,
+    "patches": PatchChart,
+}
 
 
 def point_dataset(points: Points, weight: Array, names: tuple[str, ...]) -> xr.Dataset:
@@ -46,7 +52,18 @@ def with_points(dataset: xr.Dataset, points: Points) -> xr.Dataset:
 
 def with_tree(dataset: xr.Dataset, proposal: Proposal, forest: Forest, leaf_share: Array) -> xr.Dataset:
     """With these charts and trees in place of any earlier ones, and of any estimate made on those."""
-    stale = ("chart", "fitted", "node", "leaf", "draw", "trace", "removed", "container", "surrogate")
+    stale = (
+        "chart",
+        "fitted",
+        "node",
+        "leaf",
+        "draw",
+        "trace",
+        "removed",
+        "container",
+        "surrogate",
+        "marginal",
+    )
     dataset = dataset.drop_dims(stale, errors="ignore")
     outdated = ("log_z", "log_z_err", "batches", "reliable", "diagnostics")
     dataset.attrs = {key: value for key, value in dataset.attrs.items() if key not in outdated}
@@ -56,6 +73,16 @@ def with_tree(dataset: xr.Dataset, proposal: Proposal, forest: Forest, leaf_shar
         chart_log_weight=("chart", proposal.mixture.log_weights),
         fitted_log_weight=("fitted", proposal.fitted.log_weights),
         leaf_share=("leaf", leaf_share),
+    )
+
+
+def with_marginal(dataset: xr.Dataset, proposal: Proposal) -> xr.Dataset:
+    """With a proposal over the hard axes alone."""
+    fitted = proposal.fitted.log_weights
+    return dataset.assign(
+        marginal_map=("marginal", np.array([chart.to_json() for chart in proposal.mixture.charts])),
+        marginal_log_weight=("marginal", proposal.mixture.log_weights),
+        marginal_is_fitted=("marginal", np.arange(len(proposal.mixture.charts)) < len(fitted)),
     )
 
 
@@ -93,22 +120,28 @@ def read_draws(dataset: xr.Dataset) -> Cloud:
     return Cloud.of_draws(*(dataset[name].values for name in ("position", "log_target", "weight")))
 
 
-def read_mixture(dataset: xr.Dataset) -> Mixture:
-    texts = dataset["chart_map"].values.tolist()
+def read_mixture(dataset: xr.Dataset, dimension: str = "chart") -> Mixture:
+    texts = dataset[f"{dimension}_map"].values.tolist()
     # A chart is stored as a list of layers, and a tree as an object.
     layered = iter(charts_from_json(text for text in texts if text.startswith("[")))
     charts = tuple(next(layered) if text.startswith("[") else _grown(text) for text in texts)
-    return Mixture(charts, dataset["chart_log_weight"].values)
+    return Mixture(charts, dataset[f"{dimension}_log_weight"].values)
 
 
-def _grown(text: str) -> TreeChart | ChainChart:
-    return ChainChart.from_json(text) if text.startswith('{"chain"') else TreeChart.from_json(text)
+def _grown(text: str) -> TreeChart | ChainChart | PatchChart:
+    """The object's first key names its kind."""
+    return _GROWN[text.split('"', 2)[1]].from_json(text)
 
 
 def read_proposal(dataset: xr.Dataset) -> Proposal:
     mixture, log_weights = read_mixture(dataset), dataset["fitted_log_weight"].values
     fitted = Mixture(mixture.charts[: len(log_weights)], log_weights)
     return Proposal(mixture, fitted, defensive=read_method(dataset) in (CHARTED, EMULATED))
+
+
+def read_marginal(dataset: xr.Dataset) -> Proposal:
+    mixture = read_mixture(dataset, "marginal")
+    return Proposal(mixture, mixture.subset(np.flatnonzero(dataset["marginal_is_fitted"].values)), True)
 
 
 def read_forest(dataset: xr.Dataset) -> Forest:

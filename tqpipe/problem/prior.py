@@ -57,9 +57,6 @@ class Prior(Space, ABC):
     def to_position(self, x: Array) -> Array:
         """The inverse of `to_x`; NaN where `x` is outside the prior."""
 
-    def log_density(self, position: Array) -> Array:
-        return self.log_reference(position)
-
     def log_density_or_nan(self, position: Array) -> Array:
         """As `log_density`, but NaN where the user's function failed, which counts as zero."""
         return self.log_density(position)

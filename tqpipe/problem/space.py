@@ -56,3 +56,11 @@ class Space:
         inside = self.contains(position)
         free = np.where(inside[..., None], position[..., ~self.boxed], 0.0)
         return np.where(inside, -0.5 * np.sum(free**2, axis=-1) - free.shape[-1] * LOG_ROOT_TWO_PI, -np.inf)
+
+    def to_x(self, position: Array) -> Array:
+        """The parameters, which are the positions themselves unless a prior says otherwise."""
+        return position
+
+    def log_density(self, position: Array) -> Array:
+        """The prior's, over positions."""
+        return self.log_reference(position)

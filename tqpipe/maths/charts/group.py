@@ -64,6 +64,12 @@ class Group:
                 codes = np.array(list(grown))
         return Group(np.abs(codes) - 1, np.sign(codes))
 
+    def restricted(self, axes: Array) -> "Group":
+        """What it does to these sorted axes alone, by the elements that keep them among themselves."""
+        kept = np.isin(self.order[:, axes], axes).all(axis=1)
+        own = zip(np.searchsorted(axes, self.order[kept][:, axes]), self.sign[kept][:, axes], strict=True)
+        return Group.generated(len(axes), own, len(self))
+
     def holds(self, symmetry: Symmetry) -> bool:
         return bool(np.any(np.all((self.order == symmetry[0]) & (self.sign == symmetry[1]), axis=1)))
 

@@ -12,7 +12,7 @@ from tqpipe.arrays import Array, log_sum
 from tqpipe.maths.charts.chart import Chart, Shared
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.charts.layers import Layer
-from tqpipe.problem.space import Space, open_unit
+from tqpipe.problem.space import LOG_ROOT_TWO_PI, Space, open_unit
 
 # The key under which charts share the prior's normal scores. It is no layer's id.
 _SCORES = (0,)
@@ -80,6 +80,15 @@ class ScoredChart(Chart):
         return json.dumps(
             arrays | {name: vars(part) for name, part in parts.items()}, default=np.ndarray.tolist
         )
+
+
+@dataclass(frozen=True)
+class PriorChart(ScoredChart):
+    def log_copy(self, z: Array) -> Array:
+        return np.asarray(-0.5 * np.sum(z**2, axis=1) - z.shape[1] * LOG_ROOT_TWO_PI)
+
+    def draw_copy(self, u: Array) -> Array:
+        return np.asarray(ndtri(open_unit(u)))
 
 
 def arrays_of(text: str) -> dict[str, dict[str, Array]]:

@@ -10,6 +10,7 @@ from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.islands import Effort, first_pieces, refit
 from tqpipe.maths.fitting.polish import MANY_CHARTS
+from tqpipe.maths.partition.collapse import Collapse
 
 # A point this many times heavier than a round's average one marks ground still to be covered.
 _FRONTIER = 2.5
@@ -35,6 +36,8 @@ _NO_SEARCH_BELOW, _NO_POLISH_BELOW = 2e-3, 1.4e-3
 _NO_SEARCH_OF_FEW_BELOW = 7e-4
 # So many charts are searched among in about a second.
 QUICKLY_REFITTED = 12
+# The points of a collapsed search are capped until they count as so many, lest one decide the fit.
+_COLLAPSED_WORTH = 50
 
 
 def _forecast(misfit: float, calls: int) -> float:
@@ -106,6 +109,7 @@ class ChartRounds:
         self.done = self.calm = self._searched_at = 0
         self.misfit = self.foreseen = np.inf
         self.rising = False
+        self.collapse: Collapse | None = None
         self._log_masses: list[float] = []
 
     def draw(self, size: int) -> tuple[Array, Array]:
@@ -120,6 +124,14 @@ class ChartRounds:
         self.done += 1
         self.misfit = self.foreseen = self._misfit()
         return position, values
+
+    def take_over(self, collapse: Collapse) -> None:
+        """After the first round, put the points of a collapsed search in place of the sampler's draws."""
+        fresh, ((proposal, _),) = self.history.fresh(), self.history.proposals
+        self.history = _History(collapse.cloud().flattened(_COLLAPSED_WORTH), collapse.log_mass)
+        self.history.add(proposal, fresh.position, fresh.log_target)
+        self.collapse, self.cloud = collapse, self.history.cloud()[0]
+        self.misfit = self.foreseen = self._misfit()
 
     def refit(self, afresh: bool = False, eager: bool = False) -> None:
         """`afresh` first clusters the points anew, since charts that began badly stay so.

@@ -6,6 +6,7 @@ from tqpipe.maths.charts.group import Group
 from tqpipe.maths.explore.atlas import MOST_COPIES
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import POOR, QUICKLY_REFITTED, ChartRounds
+from tqpipe.maths.explore.collapsing import grow_collapsed
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.partition.rounds import LARGEST_ROUND, ROUNDS, Grown, grow_trees
 
@@ -74,9 +75,9 @@ class Trial:
         if copies_left and done > 2:
             return True
         if done == 1:
-            most = POOR if self.rugged else _HOPELESS if self.copied else np.inf
+            most = POOR if self.rugged or self.rounds.collapse else _HOPELESS if self.copied else np.inf
             return misfit > most or bool(brief.earlier.get("leaves"))
-        if self.rounds.scout.scans or self.copied:
+        if self.rounds.scout.scans or self.copied or self.rounds.collapse:
             return misfit > _FOR_TREES
         if self.rugged:
             return misfit > POOR  # A step costs smooth charts some misfit, but hides no mass from them.
@@ -85,6 +86,8 @@ class Trial:
 
     def _trees_can_grow(self, brief: Brief) -> bool:
         rounds = self.rounds
+        if rounds.collapse:
+            return True
         allowed = _trees_allowed(rounds, brief)
         return allowed and rounds.cloud.effective_size > 0 and _tree_rounds(rounds, self.size, brief)[1] >= 2
 
@@ -115,13 +118,15 @@ def _tree_rounds(rounds: ChartRounds, size: int, brief: Brief) -> tuple[int, int
 
 def hand_over(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
     scout = rounds.scout
+    if rounds.collapse:
+        return grow_collapsed(rounds.collapse, group_of(scout), brief)
     if not brief.rounds:
         scout.place_switches(_tree_rounds(rounds, size, brief)[0])
     size, count = _tree_rounds(rounds, size, brief)
     return grow_trees(
         scout,
         rounds.cloud,
-        _group(scout),
+        group_of(scout),
         scout.switches,
         size=size,
         rounds=count,
@@ -132,7 +137,7 @@ def hand_over(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
     )
 
 
-def _group(scout: Scout) -> Group:
+def group_of(scout: Scout) -> Group:
     """The symmetries that move the mass, with all those that exchange the same axes; then any other swaps.
 
     Along stepped axes one poor chart may span all the copies, so a symmetry of those is taken to move it.

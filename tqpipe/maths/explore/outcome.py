@@ -41,13 +41,17 @@ _LIGHT_SHARE, _UNMET_LIGHT = 0.01, 2.0
 
 @dataclass(frozen=True)
 class Refined:
-    """`tops` are the positions of the modes' highest points, the heaviest mode first."""
+    """`tops` are the positions of the modes' highest points, the heaviest mode first.
+
+    `marginal` is a proposal over the hard axes alone, if the rest are to be integrated out.
+    """
 
     proposal: Proposal
     cloud: Cloud
     summary: dict[str, Any]
     tops: Array
     shares: list[float]
+    marginal: Proposal | None
 
 
 def summed_up(
@@ -63,9 +67,13 @@ def summed_up(
     if grown and (grown.ahead or uncharted):
         proposal = Proposal.of_trees(grown.cold, grown.hot, scout.fitted, space)
     tree = next(iter(proposal.trees), None)
+    marginal, axes = grown.marginal if grown else None, np.arange(space.ndim)
+    # A sheet is one mode over the hard axes, and many pieces that hardly touch over them all.
+    guide, axes = (marginal.trees[0], rounds.collapse.hard) if marginal and rounds.collapse else (tree, axes)
 
     def folded(position: Array) -> Array:
-        return tree.folded(space.to_normal(position)) if tree else space.to_normal(position)
+        z = space.to_normal(position)[:, axes]
+        return guide.folded(z) if guide else z
 
     # The sampler's draws may have the modes in the wrong proportions.
     fresh = cloud if grown else rounds.history.fresh()
@@ -73,12 +81,12 @@ def summed_up(
     few = fair.thinned(_MODE_POINTS, np.sqrt(fair.weight), scout.rng)
     z = folded(few.position)
     modes = Modes.of(
-        z, few.weight, tree.locate(z) if tree else scout.fitted.shares(few.position)[0].argmax(axis=0)
+        z, few.weight, guide.locate(z) if guide else scout.fitted.shares(few.position)[0].argmax(axis=0)
     )
     label = modes.labels(z)
     shares = np.bincount(label, few.weight)
     listed = [mode for mode in np.argsort(-shares).tolist() if shares[mode] > LEAST_SHARE]
-    height = few.log_target + space.log_stretch(z)
+    height = few.log_target + space.log_stretch(space.to_normal(few.position))
     tops = [np.argmax(np.where(label == mode, height, -np.inf)) for mode in listed]
 
     sampled = modes.labels(folded(draws.thinned(_MODE_POINTS, draws.weight, scout.rng).position))
@@ -129,10 +137,11 @@ def summed_up(
         "unseen_copies": _unseen_copies(scout, shares[listed], None if tree else cloud, orbit),
         "rough": bool(scout.scans or grown or len(listed) > 1),
         # Charts that beat the trees, but were still finding mass, have seen no more of the fringes.
-        "fringe_share": _fringe_share(cloud) if tree or (grown and rounds.rising) else 0.0,
-        **_structure(scout, tree, uncharted, shares),
+        "fringe_share": _fringe_share(cloud) if grown and not marginal and (tree or rounds.rising) else 0.0,
+        "linear_axes": rounds.collapse.linear.axes.tolist() if rounds.collapse else [],
+        **_structure(scout, tree, axes[guide.hard_axes()].tolist() if guide else [], uncharted, shares),
     }
-    return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist())
+    return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist(), marginal)
 
 
 def _unseen_copies(scout: Scout, shares: Array, cloud: Cloud | None, orbit: int) -> float:
@@ -150,7 +159,9 @@ def _fringe_share(cloud: Cloud) -> float:
     return fringe_share(effective_size(weight))
 
 
-def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool, shares: Array) -> dict[str, Any]:
+def _structure(
+    scout: Scout, tree: TreeChart | None, cut_axes: list[int], uncharted: bool, shares: Array
+) -> dict[str, Any]:
     scans = scout.scans
     rough_axes = [axis for scan in scans for axis in scan.axes]
     moving = filter(scout.moves_mass, scout.symmetries)
@@ -167,7 +178,7 @@ def _structure(scout: Scout, tree: TreeChart | None, uncharted: bool, shares: Ar
         ],
         "unseen_share": min(float(unseen), 1.0),
         "scanned_singly": [scan.axes[0] for scan in scans if scan.partial],
-        "hard_axes": list(dict.fromkeys(rough_axes + (tree.hard_axes() if tree else []))),
+        "hard_axes": list(dict.fromkeys(rough_axes + cut_axes)),
         "leaves": len(tree.log_mass) if tree else 0,
         "copies": len(tree.group) if tree else 1,
         "copies_left_out": left_out,

@@ -1,6 +1,7 @@
 """ActiveRefine's plan: search for missed mass, refit the charts, and grow trees where charts cannot fit."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -8,10 +9,24 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
-from tqpipe.maths.explore.handover import MOST_ROUNDS, TREE_CALLS_AN_AXIS, Trial, hand_over, trees_overdue
+from tqpipe.maths.explore.collapsing import search_collapsed
+from tqpipe.maths.explore.handover import (
+    MOST_ROUNDS,
+    TREE_CALLS_AN_AXIS,
+    Trial,
+    group_of,
+    hand_over,
+    trees_overdue,
+)
 from tqpipe.maths.explore.outcome import Refined, summed_up
 from tqpipe.maths.explore.scouting import Scout
-from tqpipe.maths.explore.searching import ready_to_search, search, search_afar, search_again
+from tqpipe.maths.explore.searching import (
+    ready_to_search,
+    search,
+    search_afar,
+    search_again,
+    search_for_copies,
+)
 from tqpipe.maths.explore.tempering import anneal
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.cloud import Cloud
@@ -41,7 +56,7 @@ def refine_proposal(
     # Searching must leave the calls for the rounds that were asked for.
     calls = brief.calls - (brief.batch or 0) * (brief.rounds or 1)
     spread = draws.flattened(_JUDGED_AN_AXIS * space.ndim + _JUDGED)
-    astray = spread.misfit(fitted.log_density(spread.position))[0] > brief.resample_above
+    misfit = spread.misfit(fitted.log_density(spread.position))[0]
     if proposal.trees and calls > ROUNDS * TREE_CALLS_AN_AXIS * space.ndim:
         # Earlier trees know more than the sampler's draws do.
         position = draw(proposal.mixture, int(_ROUND_SHARE * calls), space.ndim, rng)
@@ -50,7 +65,7 @@ def refine_proposal(
         if len(kept[1]):
             draws = Cloud(*kept, proposal.mixture.log_density(kept[0]))
             known = (np.concatenate([known[0], kept[0]]), np.concatenate([known[1], kept[1]]))
-    elif astray and calls > _TEMPERING_CALLS_AN_AXIS * space.ndim:
+    elif misfit > brief.resample_above and calls > _TEMPERING_CALLS_AN_AXIS * space.ndim:
         run = anneal(terrain.evaluate, space, int(_TEMPERING_SHARE * calls), rng, start=spread)
         if len(run.position):
             tempered = (run.position, run.log_target, np.ones(len(run.position)))
@@ -64,7 +79,7 @@ def refine_proposal(
     scout, start = Scout(fitted, log_mass, terrain, rng), terrain.spent
     scout.stepped, scout.switches = list(brief.stepped), dict(brief.switches)
     if brief.scout:
-        search(scout, draws, known, calls - start, brief)
+        search(scout, draws, known, calls - start, brief, misfit)
     rounds = ChartRounds(scout, draws, log_mass, brief)
     if brief.rounds:
         size = brief.batch or (brief.calls - terrain.spent) // brief.rounds
@@ -72,7 +87,11 @@ def refine_proposal(
         usual = max(_ROUND_CALLS, _USUAL_ROUND_SHARE * (calls - start), 3 * space.ndim**2)
         size = brief.batch or int(min(_ROUND_SHARE * (calls - start), usual))
     grown = None if _fit_charts(rounds, known, size, brief) else hand_over(rounds, size, brief)
-    return summed_up(rounds, grown, draws, float(log_mass), not grown and trees_overdue(rounds, brief))
+    outcome = partial(
+        summed_up, rounds, grown, draws, float(log_mass), not grown and trees_overdue(rounds, brief)
+    )
+    refined = outcome()
+    return outcome() if search_for_copies(scout, refined.summary["unseen_copies"], brief) else refined
 
 
 def _fit_charts(rounds: ChartRounds, known: tuple[Array, Array], size: int, brief: Brief) -> bool:
@@ -86,6 +105,8 @@ def _fit_charts(rounds: ChartRounds, known: tuple[Array, Array], size: int, brie
         if not 0 < size <= brief.calls + overtime - terrain.spent:
             break
         position, values = rounds.draw(size)
+        if rounds.done == 1:
+            search_collapsed(rounds, group_of(scout), brief)
         if not trial.refit(brief, copies_left):
             return False
         if trial.learning and rounds.misfit > POOR:

@@ -11,6 +11,7 @@ from tqpipe.maths.explore.atlas import CLIMB_STEPS, Atlas, Find
 from tqpipe.maths.explore.combinations import Switches, Tally
 from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
 from tqpipe.maths.explore.levels import Levels, search_levels
+from tqpipe.maths.explore.linear import LinearAxes, find_linear_axes
 from tqpipe.maths.explore.neighbours import across_seams, along_axes, along_ridges
 from tqpipe.maths.explore.scanning import Scan, crossed, rough_scans, towers
 from tqpipe.maths.explore.skirts import Skirts, aimed_probes, hidden_twins
@@ -74,6 +75,7 @@ class Scout(Atlas):
         self.switches: dict[int, Array] = {}
         self._bisected: set[int] = set()
         self.levels = Levels()
+        self._linear: LinearAxes | None = None
         self._blind = np.empty(0, dtype=bool)
         # The points that were held against the skirts, and so would have shown a mode beside them.
         self._watched = np.empty((0, self.space.ndim))
@@ -120,10 +122,13 @@ class Scout(Atlas):
     def place_switches(self, calls: int) -> None:
         """Find which stepped axes are switches, and where they switch. No axis is tried twice."""
         if axes := sorted(set(self.stepped) - set(self.switches) - self._bisected):
-            drawn = self.space.to_normal(self._drawn(_WITNESSES))
-            bases = np.concatenate([[self._top.point], drawn, [self._top.point]])[:2]
             limit, self._bisected = self.terrain.spent + calls, self._bisected | set(axes)
-            self.switches = self.switches | find_switches(self.terrain, bases, axes, limit)
+            self.switches = self.switches | find_switches(self.terrain, self._two_bases(), axes, limit)
+
+    def linear_axes(self, limit: int) -> LinearAxes:
+        """They are sought only once."""
+        self._linear = self._linear or find_linear_axes(self.terrain, self._two_bases(), limit)
+        return self._linear
 
     def try_levels(self, draws: Cloud, calls: int, most_calls: int) -> None:
         """Among several switches, seek the combinations of levels that the sampler's `draws` lack."""
@@ -385,6 +390,11 @@ class Scout(Atlas):
         self._blind = np.r_[self._blind, np.full(len(position), blind)]
         self._probes = np.concatenate([self._probes, position])
         return position
+
+    def _two_bases(self) -> Array:
+        """The top, and a draw of the posterior."""
+        drawn = self.space.to_normal(self._drawn(_WITNESSES))
+        return np.concatenate([[self._top.point], drawn, [self._top.point]])[:2]
 
     def _drawn(self, count: int) -> Array:
         """Positions from the charts, the light ones getting more than their share."""

@@ -5,6 +5,7 @@ import numpy as np
 from tqpipe.arrays import Array
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import ChartRounds
+from tqpipe.maths.explore.collapsing import collapsible
 from tqpipe.maths.explore.modes import unseen_copies
 from tqpipe.maths.explore.scouting import NEW_GROUND, Scout
 from tqpipe.maths.fitting.cloud import Cloud
@@ -24,10 +25,14 @@ _SURVEY_CALLS_AN_AXIS = 100
 # Climbs from the prior do little among the many peaks of a rough axis, so there they get this part; and
 # that part among several switches, which have climbs of their own.
 _SCOUT_PART_IF_ROUGH, _SCOUT_PART_IF_SWITCHED = 0.35, 0.6
+# Charts that misfit the sampler's draws by this much may lie on a sheet, where climbs find one stretch after
+# another. If a collapsed search can follow, they get only that part.
+_MAY_BE_A_SHEET, _SCOUT_PART_IF_COLLAPSED = 0.01, 0.4
 # A scan rules out further peaks once it would have met each about this many times.
 SOUND_COVERAGE = 5.0
 # Among modes of equal share, climbs go on until one more would have been missed with at most this chance.
-_SOUND_UNSEEN_COPIES = 0.12
+# Among up to four of them, that takes so many.
+_SOUND_UNSEEN_COPIES, _SOUND_ARRIVALS = 0.12, 17
 # Below this error of log Z, spare calls search rather than polish; and below that one, once a mode has
 # turned up that the sampler missed.
 _PRECISE_ENOUGH, _PRECISE_AFTER_A_FIND = 7e-4, 3e-3
@@ -46,7 +51,10 @@ _PROBE_AFAR = 0.92
 _PART_AMONG_MODES = 1 / 3
 
 
-def search(scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, brief: Brief) -> None:
+def search(
+    scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, brief: Brief, misfit: float
+) -> None:
+    """The first search. `misfit` is that of the charts on the `draws`."""
     terrain, start = scout.terrain, scout.terrain.spent
     scout.summit(*known, int(_SCOUT_SHARE * calls))
     survey = max(_SURVEY_SHARE * calls, min(_SURVEY_CALLS_AN_AXIS * scout.space.ndim, calls / 2))
@@ -67,6 +75,8 @@ def search(scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, b
     usual, most = (max(own * share - (calls - left) // 2, 0) for own in (_SCOUT_SHARE, _MOST_SCOUT_SHARE))
     end_of_scans = terrain.spent + int(_MOST_SCAN_SHARE * (left + brief.overtime))
     scout.scan(int(_SCAN_SHARE * left), end_of_scans - terrain.spent - int(usual), SOUND_COVERAGE)
+    if misfit > _MAY_BE_A_SHEET and collapsible(scout, brief):
+        usual = most = _SCOUT_PART_IF_COLLAPSED * usual
     scout.explore(
         *known, int(usual), int(max(min(most, end_of_scans - terrain.spent), usual) if scout.scans else most)
     )
@@ -154,6 +164,16 @@ def search_afar(rounds: ChartRounds, known: tuple[Array, Array], size: int, brie
         return False
     scout.explore(*scout.terrain.joined(known), 0, 0, _PROBE_AFAR, afar=calls, aimed=True)
     return len(scout.fitted.charts) > charts
+
+
+def search_for_copies(scout: Scout, doubt: float, brief: Brief) -> bool:
+    """Climb from the prior, if modes have turned out to have equal shares. Says whether any ended."""
+    climbs = scout.prior_climbs
+    if doubt > _SOUND_UNSEEN_COPIES and brief.scout and brief.overtime:
+        limit = min(scout.terrain.spent + int(_CLIMBS_SHARE * brief.calls), brief.calls + brief.overtime)
+        while scout.assigned() < _SOUND_ARRIVALS and scout.climb_from_prior(limit):
+            pass
+    return scout.prior_climbs > climbs
 
 
 def _probes_serve(scout: Scout) -> bool:

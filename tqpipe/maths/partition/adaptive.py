@@ -27,7 +27,7 @@ _POINTS_AN_AXIS, _LEAST_WORTH = 15, 0.012
 # The very largest are always capped, or they alone would decide how many leaves the points can bear.
 CAPPED = 12
 # A point this far below the total, in log weight, will never matter, since weights only fall.
-_LOG_NEGLIGIBLE = -20.0
+LOG_NEGLIGIBLE = -20.0
 
 
 @dataclass
@@ -65,11 +65,11 @@ class Sample:
         self.log_proposed = np.logaddexp(self.log_proposed, _log_proposed(proposals, self.z))
         own = _log_proposed(proposals, z)
         # A bound on each weight spares the earlier trees the points that missed.
-        least = self.log_mass(hints=True) + _LOG_NEGLIGIBLE
+        least = self.log_mass(hints=True) + LOG_NEGLIGIBLE
         matters = (_tempered(z, height, self.power) > least + own) & (own > -np.inf)
         self.hint(z[matters], height[matters], np.inf, own[matters])
         self.proposals += proposals
-        kept = self.log_weight >= self.log_mass(hints=True) + _LOG_NEGLIGIBLE
+        kept = self.log_weight >= self.log_mass(hints=True) + LOG_NEGLIGIBLE
         for name in ("z", "height", "log_proposed", "log_worth"):
             setattr(self, name, getattr(self, name)[kept])
         return own

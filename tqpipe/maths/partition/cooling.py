@@ -4,20 +4,15 @@ Metropolis moves mix badly where several switches or change points must suit eac
 end on a few poor combinations. A chain learns each switch from every point so far, under every symmetry.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy.special import ndtri
 
-from tqpipe.arrays import Array
 from tqpipe.maths.charts.group import Group
-from tqpipe.maths.charts.scored import ScoredChart
+from tqpipe.maths.charts.scored import PriorChart, ScoredChart
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.partition.adaptive import Sample, capped, efficiency
 from tqpipe.maths.partition.nursery import COLD_TAILS
 from tqpipe.maths.stats.sobol import sobol_points
 from tqpipe.maths.stats.weights import effective_size
-from tqpipe.problem.space import LOG_ROOT_TWO_PI, open_unit
 
 # The calls are meant to last this many rounds. A chain learns more from another round than from one beyond
 # the largest size, and nothing from one under the least: a number, and so many more an axis.
@@ -35,15 +30,6 @@ _PACED_ON, _LEAST_GROWTH = 2, 0.2
 _LEAST_POWER, _BISECTIONS = 1e-30, 12
 
 
-@dataclass(frozen=True)
-class _Prior(ScoredChart):
-    def log_copy(self, z: Array) -> Array:
-        return np.asarray(-0.5 * np.sum(z**2, axis=1) - z.shape[1] * LOG_ROOT_TWO_PI)
-
-    def draw_copy(self, u: Array) -> Array:
-        return np.asarray(ndtri(open_unit(u)))
-
-
 def fewest_calls(ndim: int) -> int:
     return _FEWEST_ROUNDS * _least_round(ndim)
 
@@ -52,7 +38,7 @@ def cool(terrain: Terrain, sample: Sample, hard_axes: list[int], limit: int, rng
     """Fill an empty sample, raising its power from 0 towards 1. Returns the number of powers taken."""
     ndim, least = terrain.space.ndim, _least_round(terrain.space.ndim)
     size = int(np.clip((limit - terrain.spent) // _ROUNDS, least, _LARGEST_ROUND))
-    source: ScoredChart = _Prior(sample.boxed, Group.generated(ndim))
+    source: ScoredChart = PriorChart(sample.boxed, Group.generated(ndim))
     sample.power, powers, calm = 0.0, list[float](), 0.0
     while calm < _CALM and (left := limit - terrain.spent) >= least:
         size = left if left < size + least else size

@@ -8,7 +8,7 @@ import numpy as np
 from tqpipe.arrays import Array
 from tqpipe.maths.charts.group import Group
 from tqpipe.maths.charts.mixture import Mixture
-from tqpipe.maths.charts.proposal import draw
+from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.charts.scored import ScoredChart
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
@@ -47,6 +47,7 @@ class Grown:
     """`ahead` says that the trees are the better proposal, by how each would serve the last rounds' points.
 
     They are `needless` if the charts served well, and so have been shown to cover every copy.
+    With a `marginal` proposal over the hard axes, the estimate uses that, and they are only the surrogate.
     """
 
     cold: list[ScoredChart]
@@ -57,6 +58,7 @@ class Grown:
     rising: bool
     ahead: bool
     needless: bool
+    marginal: Proposal | None = None
 
 
 def grow_trees(

@@ -155,12 +155,17 @@ def _densities(proposal: Proposal, chart: Array, position: Array) -> tuple[Array
     return total, control
 
 
-def unseen_tail(weight: Array, trees: bool) -> float:
-    """The part of the error that the scatter of these weights, which sum to one, cannot show."""
-    return _thinly_covered(weight) if trees else _beyond_largest(weight)
+def unseen_tail(weight: Array, trees: bool, followed: bool = False) -> float:
+    """The part of the error that the scatter of these weights, which sum to one, cannot show.
+
+    Once the heaviest points have been `followed` up, a tail ends as soon as it does with trees.
+    """
+    if trees:
+        return _thinly_covered(weight)
+    return _beyond_largest(weight, _HEAVIEST_TREE_SHAPE if followed else _HEAVIEST_SHAPE)
 
 
-def _beyond_largest(weight: Array, heaviest_shape: float = _HEAVIEST_SHAPE) -> float:
+def _beyond_largest(weight: Array, heaviest_shape: float) -> float:
     """The mass expected past the largest weight seen, where the tail is too heavy for scatter to show it."""
     shape = min(tail_shape(weight), heaviest_shape)
     return float((weight.max() - weight.mean()) * shape / (1 - shape)) if shape > _HEAVY_SHAPE else 0.0

@@ -25,6 +25,8 @@ from tqpipe.problem.space import Space
 _LONE_SHARE, _MOST_LONE = 0.015, 3
 # The others must count as this many. With fewer, heavy points are the rule, and the proposal is at fault.
 _SOUND_BULK = 1000
+# A noisy integrand has few points over few axes, so that many do. Its draws have these widths.
+_SOUND_NOISY_BULK, _PARTS_OF_A_GAP = 300, (0.3, 0.1)
 # A climb is on covered ground once a point there would have this share.
 _COVERED_SHARE = 0.001
 # The climbs may take this share of the calls, and so many steps.
@@ -40,12 +42,14 @@ def followed_up(
     space: Space,
     calls: int,
     rng: np.random.Generator,
+    noisy: bool = False,
 ) -> Batch:
     """The batch of a positive integrand, whose points these are, after up to `calls` more.
 
-    If it grows, that is by the points of the last call to `evaluate`.
+    If it grows, that is by the points of the last call to `evaluate`. A `noisy` integrand cannot be climbed,
+    so the draws lie within the gap between the lone point and its neighbours.
     """
-    if not len(lone := _lone_rows(batch)):
+    if not len(lone := _lone_rows(batch, _SOUND_NOISY_BULK if noisy else _SOUND_BULK)):
         return batch
 
     def log_proposed(points: Array) -> Array:
@@ -57,8 +61,13 @@ def followed_up(
 
     terrain, charts = Terrain(evaluate, space), list[Chart]()
     for z, height in zip(*terrain.lifted(position[lone], log_target[lone]), strict=True):
-        for peaks in terrain.run([_surroundings(z, height, covered)], int(_CLIMBING_SHARE * calls)):
-            charts += filter(None, (peak.chart(space) for peak in peaks))
+        if noisy:
+            log_density = log_proposed(space.from_normal(z[None])) + space.log_stretch(z[None])
+            gap = min(np.exp(-log_density[0] / len(z)), 1.0) * np.eye(len(z))
+            found = [[Peak(z, height, part * gap) for part in _PARTS_OF_A_GAP]]
+        else:
+            found = terrain.run([_surroundings(z, height, covered)], int(_CLIMBING_SHARE * calls))
+        charts += filter(None, (peak.chart(space) for peaks in found for peak in peaks))
     scrambles = len(batch.by_scramble)
     if not charts:
         return batch
@@ -81,13 +90,13 @@ def followed_up(
     return _summed_again(joined, batch, bool(proposal.trees))
 
 
-def _lone_rows(batch: Batch) -> Array:
+def _lone_rows(batch: Batch, bulk: int) -> Array:
     if batch.log_scale == -np.inf:
         return np.empty(0, dtype=int)
     share = normalised(batch.log_weight)
     heaviest = np.argsort(-share)[:_MOST_LONE]
     lone = heaviest[share[heaviest] > _LONE_SHARE]
-    return np.asarray(lone if effective_size(np.delete(share, lone)) >= _SOUND_BULK else lone[:0])
+    return np.asarray(lone if effective_size(np.delete(share, lone)) >= bulk else lone[:0])
 
 
 def _surroundings(z: Array, height: float, covered: Callable[[Array, float], bool]) -> Asks[list[Peak]]:
@@ -110,5 +119,7 @@ def _summed_again(joined: Batch, before: Batch, trees: bool) -> Batch:
     sums = sums.reshape(scrambles, 1, leaves)
     value, scatter = mean_with_error(sums)
     removed = np.exp(before.log_scale - log_scale) - weight[:old].sum()
-    error = np.sqrt(scatter**2 + unseen_tail(weight, trees) ** 2 + max(removed, weight[old:].sum()) ** 2)
+    error = np.sqrt(
+        scatter**2 + unseen_tail(weight, trees, followed=True) ** 2 + max(removed, weight[old:].sum()) ** 2
+    )
     return replace(joined, log_scale=log_scale, value=value, error=error, by_scramble=sums.sum(axis=2))
