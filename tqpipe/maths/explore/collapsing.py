@@ -1,4 +1,4 @@
-"""When the linear axes are integrated out, and with what calls: first to search, and then in place of trees."""
+"""When the linear axes are integrated out, and with what calls: to search, and then in place of trees."""
 
 import numpy as np
 

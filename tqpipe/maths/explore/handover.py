@@ -54,6 +54,10 @@ class Trial:
     def refit(self, brief: Brief, copies_left: bool) -> bool:
         """Refit the charts to the round just drawn; or return False, if trees are called for."""
         rounds, scout = self.rounds, self.rounds.scout
+        if rounds.collapse:
+            # Its points show all that the charts lack, and it is ready to take over, so one refit decides.
+            rounds.refit(afresh=rounds.foreseen > POOR)
+            return rounds.misfit < _FOR_TREES
         failing = self._failing(brief, copies_left) and self._trees_can_grow(brief)
         self.foreseen.append(rounds.foreseen)
         only_copies = copies_left and rounds.foreseen < _FOR_TREES
@@ -75,9 +79,9 @@ class Trial:
         if copies_left and done > 2:
             return True
         if done == 1:
-            most = POOR if self.rugged or self.rounds.collapse else _HOPELESS if self.copied else np.inf
+            most = POOR if self.rugged else _HOPELESS if self.copied else np.inf
             return misfit > most or bool(brief.earlier.get("leaves"))
-        if self.rounds.scout.scans or self.copied or self.rounds.collapse:
+        if self.rounds.scout.scans or self.copied:
             return misfit > _FOR_TREES
         if self.rugged:
             return misfit > POOR  # A step costs smooth charts some misfit, but hides no mass from them.
@@ -86,8 +90,6 @@ class Trial:
 
     def _trees_can_grow(self, brief: Brief) -> bool:
         rounds = self.rounds
-        if rounds.collapse:
-            return True
         allowed = _trees_allowed(rounds, brief)
         return allowed and rounds.cloud.effective_size > 0 and _tree_rounds(rounds, self.size, brief)[1] >= 2
 

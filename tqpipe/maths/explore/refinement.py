@@ -40,6 +40,8 @@ _TEMPERING_SHARE, _TEMPERING_CALLS_AN_AXIS = 0.55, 800
 _ROUND_SHARE, _USUAL_ROUND_SHARE, _ROUND_CALLS = 0.12, 1 / 24, 1000
 # The draws are judged as if they were at least this many points an axis, and so many more, lest one decide.
 _JUDGED_AN_AXIS, _JUDGED = 10, 20
+# Charts that misfit those draws by this much may lie on a thin, twisted sheet.
+_MAY_BE_TWISTED = 0.01
 
 
 def refine_proposal(
@@ -57,6 +59,7 @@ def refine_proposal(
     calls = brief.calls - (brief.batch or 0) * (brief.rounds or 1)
     spread = draws.flattened(_JUDGED_AN_AXIS * space.ndim + _JUDGED)
     misfit = spread.misfit(fitted.log_density(spread.position))[0]
+    twisted = misfit > _MAY_BE_TWISTED
     if proposal.trees and calls > ROUNDS * TREE_CALLS_AN_AXIS * space.ndim:
         # Earlier trees know more than the sampler's draws do.
         position = draw(proposal.mixture, int(_ROUND_SHARE * calls), space.ndim, rng)
@@ -79,14 +82,14 @@ def refine_proposal(
     scout, start = Scout(fitted, log_mass, terrain, rng), terrain.spent
     scout.stepped, scout.switches = list(brief.stepped), dict(brief.switches)
     if brief.scout:
-        search(scout, draws, known, calls - start, brief, misfit)
+        search(scout, draws, known, calls - start, brief, twisted)
     rounds = ChartRounds(scout, draws, log_mass, brief)
     if brief.rounds:
         size = brief.batch or (brief.calls - terrain.spent) // brief.rounds
     else:
         usual = max(_ROUND_CALLS, _USUAL_ROUND_SHARE * (calls - start), 3 * space.ndim**2)
         size = brief.batch or int(min(_ROUND_SHARE * (calls - start), usual))
-    grown = None if _fit_charts(rounds, known, size, brief) else hand_over(rounds, size, brief)
+    grown = None if _fit_charts(rounds, known, size, brief, twisted) else hand_over(rounds, size, brief)
     outcome = partial(
         summed_up, rounds, grown, draws, float(log_mass), not grown and trees_overdue(rounds, brief)
     )
@@ -94,7 +97,9 @@ def refine_proposal(
     return outcome() if search_for_copies(scout, refined.summary["unseen_copies"], brief) else refined
 
 
-def _fit_charts(rounds: ChartRounds, known: tuple[Array, Array], size: int, brief: Brief) -> bool:
+def _fit_charts(
+    rounds: ChartRounds, known: tuple[Array, Array], size: int, brief: Brief, twisted: bool
+) -> bool:
     """Refit until the charts settle or the calls end; but return False as soon as trees are called for."""
     scout, terrain = rounds.scout, rounds.scout.terrain
     trial = Trial(rounds, size, halfway=(terrain.spent + brief.calls) / 2)
@@ -105,7 +110,7 @@ def _fit_charts(rounds: ChartRounds, known: tuple[Array, Array], size: int, brie
         if not 0 < size <= brief.calls + overtime - terrain.spent:
             break
         position, values = rounds.draw(size)
-        if rounds.done == 1:
+        if rounds.done == 1 and (twisted or len(scout.fitted.charts) > 1):
             search_collapsed(rounds, group_of(scout), brief)
         if not trial.refit(brief, copies_left):
             return False

@@ -25,9 +25,8 @@ _SURVEY_CALLS_AN_AXIS = 100
 # Climbs from the prior do little among the many peaks of a rough axis, so there they get this part; and
 # that part among several switches, which have climbs of their own.
 _SCOUT_PART_IF_ROUGH, _SCOUT_PART_IF_SWITCHED = 0.35, 0.6
-# Charts that misfit the sampler's draws by this much may lie on a sheet, where climbs find one stretch after
-# another. If a collapsed search can follow, they get only that part.
-_MAY_BE_A_SHEET, _SCOUT_PART_IF_COLLAPSED = 0.01, 0.4
+# On a twisted sheet they find one stretch after another, so they get this part if a collapse can follow.
+_SCOUT_PART_IF_COLLAPSED = 0.4
 # A scan rules out further peaks once it would have met each about this many times.
 SOUND_COVERAGE = 5.0
 # Among modes of equal share, climbs go on until one more would have been missed with at most this chance.
@@ -52,9 +51,9 @@ _PART_AMONG_MODES = 1 / 3
 
 
 def search(
-    scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, brief: Brief, misfit: float
+    scout: Scout, draws: Cloud, known: tuple[Array, Array], calls: int, brief: Brief, twisted: bool
 ) -> None:
-    """The first search. `misfit` is that of the charts on the `draws`."""
+    """The first search. The posterior may be `twisted`, if the charts misfit the `draws`."""
     terrain, start = scout.terrain, scout.terrain.spent
     scout.summit(*known, int(_SCOUT_SHARE * calls))
     survey = max(_SURVEY_SHARE * calls, min(_SURVEY_CALLS_AN_AXIS * scout.space.ndim, calls / 2))
@@ -75,7 +74,7 @@ def search(
     usual, most = (max(own * share - (calls - left) // 2, 0) for own in (_SCOUT_SHARE, _MOST_SCOUT_SHARE))
     end_of_scans = terrain.spent + int(_MOST_SCAN_SHARE * (left + brief.overtime))
     scout.scan(int(_SCAN_SHARE * left), end_of_scans - terrain.spent - int(usual), SOUND_COVERAGE)
-    if misfit > _MAY_BE_A_SHEET and collapsible(scout, brief):
+    if twisted and collapsible(scout, brief):
         usual = most = _SCOUT_PART_IF_COLLAPSED * usual
     scout.explore(
         *known, int(usual), int(max(min(most, end_of_scans - terrain.spent), usual) if scout.scans else most)
