@@ -37,6 +37,8 @@ _ROOM_FOR_AXES = 4
 _SUMMIT_PATIENCE = 10
 # A mode whose basin fewer probes than this fell in was found by luck. So many probes are enough to tell.
 _LUCKY_PROBES, _PROBES_JUDGED = 8, 60_000
+# With this share of places left where a twin could hide, further probes are of little use.
+_WELL_PROBED = 0.005
 # A peak that raises the log mass by this much changes the ground that other scans were made on.
 NEW_GROUND = 2.0
 # A climb that gains this much began far below the top, and may have stopped short of it.
@@ -355,6 +357,13 @@ class Scout(Atlas):
         """How likely a further, narrower mode is to have gone unseen. `modes` lists each one's charts."""
         skirts = self._skirts.of(self.fitted)
         return hidden_twins(skirts, modes, self._watched, self.arrivals, self.space, self.rng)
+
+    def well_probed(self, position: Array) -> bool:
+        """Whether these points would show a narrower twin of any heavy chart, nearly wherever it lay."""
+        heavy = list(np.flatnonzero(self.fitted.log_weights > _LOG_WORTH_A_VISIT)[:, None])
+        skirts = self._skirts.of(self.fitted)
+        h = hidden_twins(skirts, heavy, position, self.arrivals, self.space, self.rng)
+        return h < _WELL_PROBED
 
     def assigned(self) -> int:
         """How many draws from the prior are known to lie in the basin of a mode that matters."""

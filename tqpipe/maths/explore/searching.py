@@ -161,7 +161,10 @@ def search_afar(rounds: ChartRounds, known: tuple[Array, Array], size: int, brie
     calls = int(brief.calls + brief.afterwards - kept - scout.terrain.spent - size)
     if calls < size / 2:
         return False
-    scout.explore(*scout.terrain.joined(known), 0, 0, _PROBE_AFAR, afar=calls, aimed=True)
+    known = scout.terrain.joined(known)
+    if scout.well_probed(known[0]):
+        calls = min(calls, size)
+    scout.explore(*known, 0, 0, _PROBE_AFAR, afar=calls, aimed=True)
     return len(scout.fitted.charts) > charts
 
 
