@@ -20,6 +20,8 @@ from tqpipe.datasets.schema import (
 from tqpipe.errors import BudgetError
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.brief import Brief
+from tqpipe.maths.explore.chart_rounds import worth_polishing
+from tqpipe.maths.explore.linear import point_cost
 from tqpipe.maths.explore.refinement import refine_proposal
 from tqpipe.maths.fitting import fit_mixture
 from tqpipe.maths.fitting.cloud import Cloud
@@ -38,6 +40,10 @@ from tqpipe.stages.settings import IntegrateSettings, RefineSettings, TreeSettin
 _SCANNED_SINGLY = (
     "The likelihood has too many peaks in {} to scan them all at once. The one found towers over the noise, "
     "so each was scanned alone; a second signal that differs from it in several of them could be missed."
+)
+_INTEGRATED_OUT = (
+    "Given the other parameters, the likelihood is normal in {}. So that part was integrated out, and each "
+    "posterior draw cost {} calls."
 )
 # The diagnostic curves have this many steps.
 _SHELLS = 50
@@ -133,9 +139,14 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         names = ", ".join(repr(problem.names[axis]) for axis in singly)
         dataset = with_remarks(dataset, notes=[_SCANNED_SINGLY.format(names)])
     if refined.marginal:
+        names = ", ".join(repr(problem.names[axis]) for axis in refined.summary["linear_axes"])
+        cost = point_cost(len(refined.summary["linear_axes"]))
+        dataset = with_remarks(dataset, notes=[_INTEGRATED_OUT.format(names, cost)])
         return with_marginal(_planted(tree, dataset, proposal, refined.cloud, context), refined.marginal)
     if proposal.defensive:
-        return _planted(tree, dataset, proposal, refined.cloud, context)
+        left = evaluator.remaining if brief.afterwards else 0
+        split = worth_polishing(len(proposal.fitted.charts), refined.summary["misfit"], left)
+        return _planted(tree, dataset, proposal, refined.cloud if split else None, context)
     # One chart that fills the box won the pilot, so from here on this is a tree of boxes.
     dataset = dataset.assign_attrs(method=PUBLISHED)
     if _grown_on_values(tree):

@@ -19,7 +19,7 @@ from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.problem.space import LOG_ROOT_TWO_PI, Space, open_unit
 
 _KINDS = {kind.__name__: kind for kind in (Unbox, Linear, Triangular, Skew, Radial, Grid)}
-Shared = dict[tuple[int, ...], tuple[Array, Array]]
+Shared = dict[tuple[int | bytes, ...], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,13 @@ class Chart:
         Charts that begin with the same layers can pass one `shared` dict, and compute those just once.
         """
         shared = {} if shared is None else shared
-        key: tuple[int, ...] = ()
+        key: tuple[int | bytes, ...] = ()
         if key not in shared:
             shared[key] = np.ascontiguousarray(position.T), np.zeros(len(position))
         v, log_density = shared[key]
         with np.errstate(all="ignore"):
             for layer in self.layers:
-                key += (id(layer),)
+                key += (layer.key if isinstance(layer, Unbox) else id(layer),)
                 if key not in shared:
                     v, log_jacobian, _ = layer.forward(v)
                     shared[key] = v, log_density + log_jacobian

@@ -43,6 +43,11 @@ class Unbox:
     shift: Array
     size = 0
 
+    @cached_property
+    def key(self) -> bytes:
+        """Equal for equal layers, which many charts have."""
+        return self.probit.tobytes() + self.shift.tobytes()
+
     def forward(self, v: Array) -> Forward:
         e = self._turned(v, -1.0)
         boxed = e[self.probit]

@@ -30,8 +30,8 @@ _MORE_POINTS = 1.6
 # so the best chance to gain digits.
 _WORTH_A_SEARCH = {1: 0.1, 2: 3e-4, 3: 0.1}
 # Many charts take seconds to search among or polish, and gain no digit. So each is left out if the misfit
-# would give about this error of log Z with plain random points. Sobol points do twice as well or better.
-_NO_SEARCH_BELOW, _NO_POLISH_BELOW = 2e-3, 1.4e-3
+# would give about this error of log Z with plain random points. Sobol points do two or three times as well.
+_NO_SEARCH_BELOW, _NO_POLISH_BELOW = 3e-3, 1.4e-3
 # A few charts are quicker, and their search is left out below this error. One alone always has its search.
 _NO_SEARCH_OF_FEW_BELOW = 7e-4
 # So many charts are searched among in about a second.
@@ -43,6 +43,11 @@ _COLLAPSED_WORTH = 50
 def _forecast(misfit: float, calls: int) -> float:
     """The error of log Z from plain random points, since the weights' variance is about twice the misfit."""
     return float(np.sqrt(2 * misfit / calls))
+
+
+def worth_polishing(charts: int, misfit: float, calls: int) -> bool:
+    """Whether finer work on the charts would pay, for an estimate with so many `calls`; 0 if not known."""
+    return charts < MANY_CHARTS or not calls or _forecast(misfit, calls) > _NO_POLISH_BELOW
 
 
 class _History:
@@ -144,7 +149,7 @@ class ChartRounds:
         # Far from the bulk, a chart of the wrong kind can match every point and end just beyond them.
         afresh = afresh or (self._creeping and not many)
         error = _forecast(self.foreseen, self._afterwards) if charts > 1 and self._afterwards else np.inf
-        effort: Effort = "polish" if error > _NO_POLISH_BELOW or not many else "weigh"
+        effort: Effort = "polish" if worth_polishing(charts, self.foreseen, self._afterwards) else "weigh"
         due = eager or self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
         due &= error > (_NO_SEARCH_BELOW if many else _NO_SEARCH_OF_FEW_BELOW)
         if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
@@ -159,7 +164,8 @@ class ChartRounds:
     def last_search(self) -> None:
         """Search among the kinds of chart on all the points, if that is quick and the error asks for it."""
         scout = self.scout
-        error = _NO_SEARCH_BELOW if self.done == self._searched_at else _NO_SEARCH_OF_FEW_BELOW
+        slow = self.done == self._searched_at or len(scout.fitted.charts) >= MANY_CHARTS
+        error = _NO_SEARCH_BELOW if slow else _NO_SEARCH_OF_FEW_BELOW
         imprecise = self._afterwards > 0 and self.calls_for(error) > self._afterwards
         if self.done > 1 and imprecise and len(scout.fitted.charts) <= QUICKLY_REFITTED:
             before, self.foreseen = scout.fitted, self.misfit
