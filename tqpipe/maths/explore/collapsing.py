@@ -15,7 +15,7 @@ from tqpipe.maths.partition.rounds import Grown
 # Charts that misfit their first fresh points by less than this are on no twisted sheet.
 _WORTH_A_SEARCH = 0.08
 # Draws from the prior cannot search more hard axes than this, nor rough ones with more cells.
-_MOST_HARD_AXES, _MOST_CELLS = 5, 100
+_MOST_HARD_AXES, _MOST_CELLS = 4, 100
 # A point costs more calls with each linear axis. Past this many, the estimate would have too few points.
 _MOST_LINEAR_AXES = 5
 # The search has this share of the calls, or up to that share for the fewest points that are of use.
