@@ -8,6 +8,7 @@ import numpy as np
 
 from recipes.benchmarks.cases.case import Case
 from recipes.benchmarks.rugged import (
+    curve_families,
     eprv3,
     families,
     field_families,
@@ -39,6 +40,7 @@ _MODULES = (
     life_families,
     unlabelled_families,
     measurement_families,
+    curve_families,
 )
 DEVELOPED_ON = {own.__name__: own for module in _MODULES for own in module.FAMILIES}
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}

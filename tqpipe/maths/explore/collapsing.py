@@ -24,8 +24,6 @@ _SEARCH_SHARE, _MOST_SEARCH_SHARE, _FEWEST_POINTS = 0.3, 0.6, 150
 _ROUNDS, _ROUND_POINTS = 6, (75, 800)
 # With this share of its points effective in so many rounds in a row, calls do more good in the estimate.
 _EFFICIENT, _CALM = 0.45, 2
-# A search that finds less than the known mass by this much, in log, has failed.
-_MOST_LOST = 1.0
 
 
 def collapsible(scout: Scout, brief: Brief) -> LinearAxes | None:
@@ -60,7 +58,7 @@ def search_collapsed(rounds: ChartRounds, group: Group, brief: Brief) -> None:
     collapse = Collapse(scout.terrain, linear, rounds.cloud, group, scout.rng)
     while collapse.sound and collapse.done < min(count, _ROUNDS):
         collapse.draw(size)
-    if collapse.sound and collapse.log_mass > scout.log_mass - _MOST_LOST:
+    if collapse.sound:
         rounds.take_over(collapse)
 
 
