@@ -55,7 +55,7 @@ class Trial:
         """Refit the charts to the round just drawn; or return False, if trees are called for."""
         rounds, scout = self.rounds, self.rounds.scout
         if rounds.collapse:
-            # Its points show all that the charts lack, and it is ready to take over, so one refit decides.
+            # Its points show all that the charts lack, so one refit decides.
             rounds.refit(afresh=rounds.foreseen > POOR)
             return rounds.misfit < _FOR_TREES
         failing = self._failing(brief, copies_left) and self._trees_can_grow(brief)
@@ -120,7 +120,8 @@ def _tree_rounds(rounds: ChartRounds, size: int, brief: Brief) -> tuple[int, int
 
 def hand_over(rounds: ChartRounds, size: int, brief: Brief) -> Grown:
     scout = rounds.scout
-    if rounds.collapse:
+    # A sheet that charts nearly match is mild, and trees over all the axes get more points from their calls.
+    if rounds.collapse and (rounds.misfit > POOR or _tree_rounds(rounds, size, brief)[1] < ROUNDS // 2):
         return grow_collapsed(rounds.collapse, group_of(scout), brief)
     if not brief.rounds:
         scout.place_switches(_tree_rounds(rounds, size, brief)[0])
