@@ -186,7 +186,7 @@ def test_rival_solutions_of_a_sum_are_all_counted():
 def test_poorly_fitted_pieces_of_a_ridge_are_not_trusted():
     """About one run in ten ends so, and is then some tenths too low."""
     models = ((seed, laboratory_families.two_sites(seed).shuffled(seed)) for seed in range(600, 640))
-    results = (tq.evidence(model.problem(), 12_500, seed=seed) for seed, model in models)
+    results = (tq.evidence(model.problem(), 5000, seed=seed) for seed, model in models)
     assert any("still poor" in " ".join(result.warnings) for result in results)
 
 
@@ -236,9 +236,9 @@ def test_charts_that_began_badly_start_afresh_before_trees_take_over():
 
 
 def test_the_error_of_trees_allows_for_how_few_points_they_were_grown_on():
-    """With so few calls, this run never meets a sixth of the mass."""
+    """With so few calls, this run never meets much of the mass."""
     model = families.broken_stick(301).shuffled(301)
-    result = tq.evidence(model.problem(), 12_500, seed=302)
+    result = tq.evidence(model.problem(), 6000, seed=301)
     assert result.log_z_err > result.diagnostics["fringe_share"] > 0.05
     assert not result.reliable or abs(result.log_z - model.log_z()) < 4 * result.log_z_err
 

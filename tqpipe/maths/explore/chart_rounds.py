@@ -111,7 +111,7 @@ class ChartRounds:
         self._search: Effort = "search" if brief.bend else "affine"
         self._afterwards = brief.afterwards
         self.history = _History(draws, log_mass)
-        self.done = self.calm = self._searched_at = 0
+        self.done = self.calm = self._searched_at = self._finds_weighed = 0
         self.misfit = self.foreseen = np.inf
         self.rising = False
         self.collapse: Collapse | None = None
@@ -126,7 +126,7 @@ class ChartRounds:
         self.cloud, log_mass = self.history.cloud()
         self._log_masses.append(log_mass)
         self.rising, scout.log_mass = log_mass > scout.log_mass + _RISE or self._creeping, log_mass
-        self.done += 1
+        self.done, self._finds_weighed = self.done + 1, len(scout.finds)
         self.misfit = self.foreseen = self._misfit()
         return position, values
 
@@ -172,6 +172,12 @@ class ChartRounds:
             self._fit(self._search, afresh=False)
             if len(scout.uncharted_images()):  # No calls are left to look into those.
                 scout.fitted, self.misfit = before, self.foreseen
+
+    @property
+    def unweighed_finds(self) -> int:
+        """The peaks found since the last round, if they added mass. The points show nothing of them."""
+        added = not self.done or self.scout.log_mass > self._log_masses[-1] + _RISE
+        return len(self.scout.finds) - self._finds_weighed if added else 0
 
     def calls_for(self, error: float) -> float:
         """The estimate's calls for this error of log Z, with the charts as they are."""

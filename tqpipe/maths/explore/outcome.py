@@ -112,8 +112,7 @@ def summed_up(
     lucky = [mode for mode in telling if len(listed) > 1 and not many and all(map(scout.lucky, missed[mode]))]
     # Where trees are needed, a light mode is mostly the far end of a ridge. Its like count in the error.
     ends = [mode for mode in lucky if tree and shares[mode] < _RIDGE_END_SHARE]
-    # Without a round the points are the sampler's alone, and show nothing of the peaks found since.
-    unweighed = 0 if rounds.done else len(scout.finds)
+    unweighed = 0 if grown else rounds.unweighed_finds
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
