@@ -5,6 +5,7 @@ import pytest
 from scipy import special
 
 from recipes.benchmarks.rugged import (
+    curve_families,
     eprv3,
     eprv3_check,
     families,
@@ -46,9 +47,13 @@ from recipes.benchmarks.rugged import (
         measurement_families.backlash(0, n=5),
         measurement_families.mixed_sample(0, loci=2),
         measurement_families.buried_dipole(0, stations=4),
-        held_out.charge_ladder(0, channels=5),
-        held_out.rating_curve(0, gaugings=2),
-        held_out.multiplet(0, channels=5),
+        curve_families.charge_ladder(0, channels=5),
+        curve_families.rating_curve(0, gaugings=2),
+        curve_families.multiplet(0, channels=5),
+        curve_families.yield_curve(0, maturities=3, noise=0.3),
+        held_out.resistance(0, doses=4, insects=3, nodes=(30, 30, 10, 10)),
+        held_out.aftershocks(0, events=5),
+        held_out.borehole(0, depths=3, noise=0.3),
         last_families.carrier_phase(0, satellites=2, precise=0.3),
     ],
     ids=[
@@ -76,6 +81,10 @@ from recipes.benchmarks.rugged import (
         "ladder",
         "river",
         "multiplet",
+        "yields",
+        "strains",
+        "shocks",
+        "borehole",
         "phase",
     ],
 )

@@ -1,90 +1,84 @@
 """Families of rugged models that had no part in developing the method."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special, stats
 
-from recipes.benchmarks.rugged.exact import (
-    Model,
-    log_marginal,
-    log_marginal_pairs,
-    log_prior_integral,
-    separable,
-)
+from recipes.benchmarks.rugged.exact import Model, log_product_rule, separable
 from tqpipe.arrays import Array
 
 
-def charge_ladder(seed: int, channels: int = 120, noise: float = 0.25) -> Model:
-    """Mass spectrometry: a protein of unknown mass gives a ladder of peaks, about an unknown whole charge."""
-    rng, ratio = np.random.default_rng([53, seed]), np.linspace(0.8, 2.0, channels)
-    mass, charge, charges = stats.uniform(8, 17), stats.randint(7, 19), np.arange(4, 23)[:, None]
-
-    def basis(x: Array) -> Array:
-        """`x` holds the mass in kDa, and the commonest charge."""
-        offset = (ratio - x[:, :1, None] / charges) / 0.012
-        ladder = np.exp(-0.5 * (offset**2 + ((charges - x[:, 1:, None]) / 1.5) ** 2)).sum(axis=1)
-        return np.stack([ladder, np.ones(ladder.shape)], axis=1)
-
-    commonest = rng.integers(10, 15)
-    y = np.array([1.2, 0.2]) @ basis(np.array([[commonest * rng.uniform(1.1, 1.5), commonest]]))[0]
-    y += noise * rng.standard_normal(channels)
-
-    def given(own: int) -> float:
-        def log_f(x: Array) -> Array:
-            return log_marginal(basis(np.c_[x, np.full(len(x), own)]), y, noise, 1.0)
-
-        return log_prior_integral(log_f, [mass], 3000) + float(charge.logpmf(own))
-
-    model = separable(y, basis, [mass, charge], noise, 1.0, 0)
-    return replace(model, log_z=lambda: float(special.logsumexp([given(own) for own in range(7, 19)])))
-
-
-def rating_curve(
-    seed: int, gaugings: int = 24, noise: float = 0.15, cells: tuple[int, ...] = (1200, 250, 160)
+def resistance(
+    seed: int, doses: int = 10, insects: int = 20, nodes: tuple[int, ...] = (90, 90, 20, 30)
 ) -> Model:
-    """Hydrology: a river's flow is a power of the stage above its bed, and gains more once over its banks."""
-    rng = np.random.default_rng([54, seed])
-    stage = rng.uniform(0, 3, gaugings)
+    """Toxicology: deaths at each dose, among two unlabelled strains of unknown share and tolerance."""
+    rng, log_dose = np.random.default_rng([57, seed]), np.linspace(-3, 3, doses)
 
-    def basis(x: Array) -> Array:
-        """`x` holds the levels of the bed and of the banks, and the channel's power."""
-        channel, plain = np.maximum(stage - x[:, :1], 0), np.maximum(stage - x[:, 1:2], 0)
-        return np.stack([channel ** x[:, 2:], plain ** (5 / 3)], axis=1)
+    def chances(x: Array) -> Array:
+        """`x` holds each strain's median log dose, their common slope, and the first one's share."""
+        first, second = (special.expit(x[:, 2:3] * (log_dose - x[:, [own]])) for own in (0, 1))
+        return np.asarray(np.clip(x[:, 3:] * first + (1 - x[:, 3:]) * second, 1e-300, 1 - 1e-16))
 
-    y = np.array([0.7, 1.5]) @ basis(rng.uniform([0.1, 1.6, 1.2], [0.7, 2.4, 1.8])[None])[0]
-    y += noise * rng.standard_normal(gaugings)
-    priors = [stats.uniform(-1, 4), stats.uniform(0, 3.5), stats.uniform(0.5, 2.5)]
+    dead = rng.binomial(insects, chances(rng.uniform([-2, 0.5, 2, 0.6], [-0.5, 2.5, 4, 0.9])[None])[0])
+    log_ways = float(np.sum(np.log(special.comb(insects, dead))))
+
+    def log_likelihood(x: Array) -> Array:
+        chance = chances(x)
+        return np.asarray(np.log(chance) @ dead + np.log1p(-chance) @ (insects - dead) + log_ways)
+
+    priors = [stats.uniform(-5, 10), stats.uniform(-5, 10), stats.uniform(0.5, 5.5), stats.uniform(0, 1)]
+    return Model(priors, log_likelihood, lambda: log_product_rule(log_likelihood, priors, list(nodes)))
+
+
+def aftershocks(seed: int, events: int = 50, nodes: int = 24) -> Model:
+    """Seismology: Omori's decay of aftershocks, restarted at an unknown time by an unrecorded shock."""
+    rng, days = np.random.default_rng([58, seed]), 10.0
+    starts = np.where(rng.random(events) < 0.25, rng.uniform(1, 6), 0.0)
+    times = np.sort(starts + 0.1 * ((1 + (days - starts) / 0.1) ** rng.random(events) - 1))
+    scale, delay, ratio = stats.expon(0, 10), stats.loguniform(0.02, 1), stats.uniform(0, 1)
+
+    def terms(x: Array) -> tuple[Array, Array]:
+        """The summed log rate and its integral, at a scale of one. `x` holds the delay, ratio and restart."""
+        since = times - x[:, 2:]
+        rate = 1 / (times + x[:, :1]) + (since > 0) * x[:, 1:2] / (np.abs(since) + x[:, :1])
+        return np.log(rate).sum(axis=1), np.log1p(days / x[:, 0]) + x[:, 1] * np.log1p(
+            (days - x[:, 2]) / x[:, 0]
+        )
+
+    def log_likelihood(x: Array) -> Array:
+        log_rate, expected = terms(x[:, 1:])
+        return np.asarray(events * np.log(x[:, 0]) + log_rate - x[:, 0] * expected)
+
+    def log_marginal(x: Array) -> Array:
+        log_rate, expected = terms(x)
+        return np.asarray(
+            log_rate + special.gammaln(events + 1) - (events + 1) * np.log(expected + 0.1) + np.log(0.1)
+        )
 
     def log_z() -> float:
-        """Return the midpoint rule. The two terms share no parameter, so all their pairs are cheap."""
-        beds, banks, powers = (
-            own.ppf((np.arange(n) + 0.5) / n) for own, n in zip(priors, cells, strict=True)
-        )
-        plain, totals = basis(np.c_[banks, banks, np.ones(len(banks))])[:, 1], []
-        for power in powers:
-            channel = basis(np.c_[beds, beds, np.full(len(beds), power)])[:, 0]
-            totals.append(special.logsumexp(log_marginal_pairs(channel, plain, y, noise, 1.5)))
-        return float(special.logsumexp(totals) - np.log(np.prod(cells)))
+        """Return a product rule for each gap between events, within which the likelihood is smooth."""
+        edges = np.r_[0, times, days]
+        logs = [
+            log_product_rule(log_marginal, [delay, ratio, stats.uniform(start, gap)], [nodes] * 3)
+            for start, gap in zip(edges, np.diff(edges), strict=False)
+        ]
+        return float(special.logsumexp(logs, b=np.diff(edges) / days))
 
-    return replace(separable(y, basis, priors, noise, 1.5, 0), log_z=log_z)
+    return Model([scale, delay, ratio, stats.uniform(0, days)], log_likelihood, log_z)
 
 
-def multiplet(seed: int, channels: int = 48, noise: float = 0.2) -> Model:
-    """Chemistry: two unlabelled couplings of unknown sign split a resonance into four lines."""
-    rng, frequency = np.random.default_rng([55, seed]), np.linspace(-20, 20, channels)
-    signs = np.array([[1, 1, -1, -1], [1, -1, 1, -1]])
+def borehole(seed: int, depths: int = 30, noise: float = 0.02) -> Model:
+    """Climate: two unlabelled past changes of the surface's temperature still bend a borehole's profile."""
+    rng, kilometres = np.random.default_rng([59, seed]), np.linspace(0.02, 0.6, depths)
 
     def basis(x: Array) -> Array:
-        """`x` holds the centre and the two couplings, in Hz."""
-        lines = x[:, :1] + x[:, 1:] @ signs / 2
-        return np.asarray(np.sum(1 / (1 + (frequency - lines[:, :, None]) ** 2), axis=1, keepdims=True))
+        """`x` holds the changes' ages, in years. Heat diffuses by 32 square metres a year."""
+        steps = special.erfc(kilometres / np.sqrt(4 * 32e-6 * x[:, :, None]))
+        steady = np.broadcast_to(np.stack([np.ones(depths), kilometres]), steps.shape)
+        return np.concatenate([steady, steps], axis=1)
 
-    y = basis(rng.uniform([-5, 1, 6], [5, 6, 13])[None])[0, 0] + noise * rng.standard_normal(channels)
-    centre, coupling, size = stats.uniform(-12, 24), stats.uniform(-16, 32), stats.uniform(0, 16)
-    # The couplings' signs change nothing, so the exact value needs only their sizes.
-    unsigned = separable(y, basis, [centre, size, size], noise, 1.0, 70)
-    return replace(separable(y, basis, [centre, coupling, coupling], noise, 1.0, 0), log_z=unsigned.log_z)
+    y = np.array([0.3, 1.0, 1.0, -0.6]) @ basis(rng.uniform([40, 250], [120, 700])[None])[0]
+    y += noise * rng.standard_normal(depths)
+    return separable(y, basis, [stats.loguniform(5, 5000)] * 2, noise, 1.0, 200)
 
 
-FAMILIES = (charge_ladder, rating_curve, multiplet)
+FAMILIES = (resistance, aftershocks, borehole)
