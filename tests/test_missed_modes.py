@@ -76,3 +76,9 @@ def test_a_symmetry_that_only_a_plateau_bears_out_brings_no_copies_of_a_chart():
         for seed in range(3)
     ]
     assert np.median(errors) < 0.002
+
+
+def test_light_charts_without_their_copies_flag_no_run():
+    case = CASES["periodic-4d"]
+    result = tq.evidence(case.problem(), seed=1)
+    assert result.reliable and abs(result.log_z - case.log_z) < 0.002

@@ -22,6 +22,8 @@ from tqpipe.maths.stats.sobol import sobol_points
 _LOG_NEGLIGIBLE, _LOG_NOTICEABLE = -14.0, -7.0
 # A scan meets peaks without end. Past this many charts, only the heavier ones get their own.
 _CROWDED, _LOG_NEGLIGIBLE_IF_CROWDED = 16, -5.0
+# Copies with less than this share in all change no conclusion.
+_MATERIAL_SHARE = 0.01
 # A group of symmetries is listed in full, so it has six labels at most.
 MOST_COPIES = 720
 # A chart with more layers than this is bent. With that log share, it is copied to an image where the charts
@@ -79,9 +81,14 @@ class Atlas:
         image = self._images(self.centres()[[heaviest]], [symmetry])
         return not self.fitted.charts[heaviest].distance(image)[0] < self._typical
 
-    def uncharted_images(self) -> Array:
-        """Where the symmetries put copies of the noticeable charts, and there is none."""
-        centres = self.centres()[self.fitted.log_weights > _LOG_NOTICEABLE]
+    def lacks_copies(self) -> bool:
+        """Whether the copies that have no chart could hold a material share of the mass."""
+        copies = len(Group.generated(self.space.ndim, self.symmetries, MOST_COPIES))
+        return len(self.uncharted_images(max(np.log(_MATERIAL_SHARE / copies), _LOG_NOTICEABLE))) > 0
+
+    def uncharted_images(self, log_least: float = _LOG_NOTICEABLE) -> Array:
+        """Where the symmetries put copies of the charts with over this log share, and there is none."""
+        centres = self.centres()[self.fitted.log_weights > log_least]
         images = self._images(centres, self.symmetries)
         expected = np.tile(self.fitted.log_density(centres), len(self.symmetries))
         typical = np.any([chart.distance(images) < self._typical for chart in self.fitted.charts], axis=0)

@@ -28,20 +28,12 @@ _EFFICIENT, _CALM = 0.45, 2
 
 def collapsible(scout: Scout, brief: Brief) -> LinearAxes | None:
     """The linear axes, if it would pay to integrate them out. They are sought once, and only if it could."""
-    cells = np.prod([scan.n_cells for scan in scout.scans])
-    if (
-        not (brief.scout and brief.scan)
-        or brief.rounds
-        or brief.most_leaves
-        or scout.stepped
-        or cells > _MOST_CELLS
-    ):
+    ndim, cells = scout.space.ndim, np.prod([scan.n_cells for scan in scout.scans])
+    allowed = brief.scout and brief.scan and not (brief.rounds or brief.most_leaves)
+    if not allowed or scout.stepped or cells > _MOST_CELLS or ndim > _MOST_HARD_AXES + _MOST_LINEAR_AXES:
         return None
     linear = scout.linear_axes(brief.calls)
-    suits = (
-        0 < len(linear.axes) <= _MOST_LINEAR_AXES
-        and 0 < scout.space.ndim - len(linear.axes) <= _MOST_HARD_AXES
-    )
+    suits = 0 < len(linear.axes) <= _MOST_LINEAR_AXES and 0 < ndim - len(linear.axes) <= _MOST_HARD_AXES
     return linear if suits and _FEWEST_POINTS * linear.cost <= _MOST_SEARCH_SHARE * brief.calls else None
 
 

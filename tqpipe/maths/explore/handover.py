@@ -42,14 +42,14 @@ class Trial:
         self.rounds, self.size, self.halfway = rounds, size, halfway
         self.rugged = bool(scout.scans or scout.stepped)
         self.copied = any(map(scout.moves_mass, scout.symmetries)) and scout.space.ndim > _CHEAP_AXES
-        self._patient = scout.space.ndim >= _MANY_AXES and not (self.rugged or self.copied)
+        self.patient = scout.space.ndim >= _MANY_AXES and not (self.rugged or self.copied)
         self.foreseen, self.refitted = list[float](), list[float]()
 
     @property
     def learning(self) -> bool:
         """Whether the charts are poor so far, but likelier than trees to come right."""
         rounds = self.rounds
-        return self._patient and 0 < rounds.done < _ROUNDS_IN_MANY_AXES and rounds.foreseen > _FOR_TREES
+        return self.patient and 0 < rounds.done < _ROUNDS_IN_MANY_AXES and rounds.foreseen > _FOR_TREES
 
     def refit(self, brief: Brief, copies_left: bool) -> bool:
         """Refit the charts to the round just drawn; or return False, if trees are called for."""

@@ -164,7 +164,7 @@ def _structure(
     scans = scout.scans
     rough_axes = [axis for scan in scans for axis in scan.axes]
     moving = filter(scout.moves_mass, scout.symmetries)
-    left_out = not all(map(tree.group.holds, moving)) if tree else uncharted
+    left_out = not all(map(tree.group.holds, moving)) if tree else uncharted and scout.lacks_copies()
     unseen = scout.levels.unmet + sum(scan.missed for scan in scans)
     if scans:
         unseen += _UNMET_LIGHT * shares[shares < _LIGHT_SHARE].sum()

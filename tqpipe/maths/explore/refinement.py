@@ -105,7 +105,9 @@ def _fit_charts(
     trial = Trial(rounds, size, halfway=(terrain.spent + brief.calls) / 2)
     searched = found = copies_left = False
     while rounds.done < (brief.rounds or MOST_ROUNDS) and (brief.rounds or rounds.calm < 2):
-        pressing = rounds.rising or found or trial.learning or (scout.scans and not rounds.done)
+        # Scans, and climbs in many dimensions, can take the calls of the only round.
+        first = not rounds.done and (scout.scans or trial.patient)
+        pressing = rounds.rising or found or trial.learning or first
         overtime = brief.overtime if pressing else 0
         if not 0 < size <= brief.calls + overtime - terrain.spent:
             break
