@@ -89,7 +89,8 @@ def unfinished_search(run: Run) -> str | None:
     if search.get("still_finding"):
         return (
             f"log Z may be far too low: scouting found {search['peaks_found']} mode(s) that the sampler "
-            f"missed, and ran out of calls before it could rule out more.{run.trouble} {run.raise_budget()}."
+            f"missed, and ran out of calls before it could rule out more.{run.trouble} {run.raise_budget()}, "
+            "or give samples= that visit every mode."
         )
     if search.get("found_by_luck"):
         return (

@@ -175,9 +175,11 @@ class ChartRounds:
 
     @property
     def unweighed_finds(self) -> int:
-        """The peaks found since the last round, if they added mass. The points show nothing of them."""
-        added = not self.done or self.scout.log_mass > self._log_masses[-1] + _RISE
-        return len(self.scout.finds) - self._finds_weighed if added else 0
+        """The peaks that the rounds' points show nothing of: after a round, unforeseen ones that add mass."""
+        if not self.done:
+            return len(self.scout.finds)
+        added = self.scout.log_mass > self._log_masses[-1] + _RISE
+        return sum(added and not find.foreseen for find in self.scout.finds[self._finds_weighed :])
 
     def calls_for(self, error: float) -> float:
         """The estimate's calls for this error of log Z, with the charts as they are."""
