@@ -6,10 +6,12 @@ from scipy import stats
 
 from tqpipe.maths.charts.layers import Unbox
 from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.leads import Leads
 from tqpipe.maths.explore.modes import unseen_copies
 from tqpipe.maths.explore.scouting import Scout
+from tqpipe.maths.explore.searching import search_for_copies
 from tqpipe.maths.explore.skirts import Skirts, aimed_probes, hidden_twins
 from tqpipe.maths.explore.terrain import Terrain
 from tqpipe.maths.fitting.starts import affine_chart
@@ -126,3 +128,23 @@ def test_a_climb_that_stalls_on_a_thin_curved_ridge_goes_on_to_its_top(width, al
     start = np.array([[along, along**2 + width]])
     scout.follow(start[0], log_target(start)[0], 2000)
     assert len(scout.finds) == 1 and abs(scout.finds[0].point[0]) < 3 * 0.3
+
+
+def scout_of_two_equal_modes(ndim, width):
+    space, centres = Space(np.zeros(ndim, dtype=bool)), (-np.ones(ndim), np.ones(ndim))
+    fitted = Mixture.of([normal(centre, width**2 * np.eye(ndim)) for centre in centres])
+    scout = Scout(fitted, 0.0, Terrain(fitted.log_density, space), np.random.default_rng(0))
+    scout.summit(centres[0][None], fitted.log_density(centres[0][None]), 100)
+    return scout
+
+
+def test_equal_shares_at_the_end_bring_climbs_until_a_further_copy_is_ruled_out():
+    scout, brief = scout_of_two_equal_modes(3, 0.1), Brief(20_000, 5000)
+    assert not search_for_copies(scout, 0.05, brief)
+    assert search_for_copies(scout, 1.0, brief)
+    assert unseen_copies(np.array([0.5, 0.5]), scout.assigned(), 1) < 0.01
+
+
+def test_ground_is_well_probed_only_once_a_twin_could_hide_nowhere():
+    scout, probes = scout_of_two_equal_modes(2, 0.02), np.random.default_rng(1).standard_normal((30_000, 2))
+    assert scout.well_probed(probes) and not scout.well_probed(probes[:5])
