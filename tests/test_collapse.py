@@ -6,6 +6,7 @@ from scipy import stats
 
 import tqpipe as tq
 from recipes.benchmarks.rugged.curve_families import rating_curve, yield_curve
+from recipes.benchmarks.rugged.suite import MODELS
 
 MODEL = yield_curve(0)
 NAMES = [f"x{axis}" for axis in range(6)]
@@ -100,3 +101,9 @@ def test_a_sheet_apart_from_the_samplers_is_found(seed):
     model = rating_curve(seed).shuffled(seed)
     result = tq.evidence(model.problem(), seed=seed)
     assert result.reliable and abs(result.log_z - model.log_z()) < 0.04
+
+
+@pytest.mark.slow
+def test_the_untried_tails_of_the_surrogate_raise_no_flag():
+    model = MODELS["three_decays"](1105).shuffled(1105)
+    assert_right(tq.evidence(model.problem(), 100_000, seed=1105), model.log_z())

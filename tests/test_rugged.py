@@ -13,8 +13,10 @@ from recipes.benchmarks.rugged import (
     life_families,
     material_families,
     more_families,
+    paired_families,
     regression_families,
     signal_families,
+    unlabelled_families,
 )
 from recipes.benchmarks.rugged.exact import separable
 from recipes.benchmarks.suite import CASES
@@ -278,3 +280,13 @@ def test_a_starved_run_that_finds_many_modes_allows_for_more(seed):
     model = more_families.scattered_modes(seed).shuffled(seed)
     result = tq.evidence(model.problem(), 3000, seed=seed)
     assert abs(result.log_z - model.log_z()) < 4 * result.log_z_err or not result.reliable
+
+
+def test_a_mode_that_combines_two_others_aliases_is_found():
+    model = paired_families.two_bearings(1100).shuffled(1100)
+    assert_right(tq.evidence(model.problem(), 25_000, seed=1100), model.log_z(), 0.05)
+
+
+def test_modes_that_need_both_rough_parameters_to_move_are_found():
+    model = unlabelled_families.two_delays(15).shuffled(15)
+    assert_right(tq.evidence(model.problem(), seed=15), model.log_z(), 0.06)

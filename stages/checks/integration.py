@@ -13,6 +13,8 @@ from tqpipe.stages.checks.run import MATERIAL, Run
 FEWEST_EFFECTIVE_POINTS, MOST_ERROR = 50, 0.15
 # A heavier Pareto tail has no usable variance, which matters once a weight is this many times the mean.
 MOST_TAIL_SHAPE, HEAVY_WEIGHT = 0.6, 30
+# A longer run meets such weights more often, though each matters less. So one must also carry this share.
+_LEAST_HEAVY = MATERIAL / 10
 # On a rugged posterior a long run meets light peaks and fringes that nothing was fitted to, and the error
 # allows for them. So it is judged by the largest point's share of the estimate; and trees need more
 # effective points to show their tail.
@@ -38,8 +40,9 @@ MEANINGS = {
     ),
     "tail_shape": (
         "The Pareto shape of the largest weights. Above 0.5 their variance is infinite.",
-        f"At most {MOST_TAIL_SHAPE}, unless no weight is {HEAVY_WEIGHT} times the mean (on a rugged "
-        f"posterior, {HEAVY_SHARE:.0%} of the total; among many charts, {_HEAVY_AMONG_PIECES:.0%}).",
+        f"At most {MOST_TAIL_SHAPE}, unless no weight is both {HEAVY_WEIGHT} times the mean and "
+        f"{_LEAST_HEAVY:.1%} of the total (on a rugged posterior, {HEAVY_SHARE:.0%}; among many charts, "
+        f"{_HEAVY_AMONG_PIECES:.0%}).",
     ),
     "unreached_share": (
         "The share of the sampler's draws that lie where the integration barely reaches.",
@@ -63,7 +66,7 @@ def dominant_points(run: Run) -> str | None:
     weight = normalised(run.dataset["draw_log_weight"].values)
     size = run.figures["effective_points"] = effective_size(weight)
     shape = run.figures["tail_shape"] = tail_shape(weight)
-    heaviest = HEAVY_SHARE if run.search.get("rough") else HEAVY_WEIGHT / len(weight)
+    heaviest = HEAVY_SHARE if run.search.get("rough") else max(HEAVY_WEIGHT / len(weight), _LEAST_HEAVY)
     if run.search.get("charts", 0) >= MANY_CHARTS:
         heaviest = max(heaviest, _HEAVY_AMONG_PIECES)
     heavy = shape > MOST_TAIL_SHAPE and weight.max() > heaviest

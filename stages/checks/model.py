@@ -48,7 +48,12 @@ _MATERIAL_AT_EDGE = MATERIAL / 10
 
 def mass_at_the_edge(run: Run) -> str | None:
     prior, weight = run.context.problem.prior, run.dataset["weight"].values
-    drawn = draw(run.proposal.fitted, _EDGE_DRAWS, prior.ndim, run.context.rng)
+    if "marginal" in run.dataset.sizes:
+        # The trees over all the axes had no part in the estimate, and their tails were never tried.
+        x, shares = _draws(run)
+        drawn = prior.to_position(run.context.rng.choice(x, _EDGE_DRAWS, p=shares))
+    else:
+        drawn = draw(run.proposal.fitted, _EDGE_DRAWS, prior.ndim, run.context.rng)
     position = np.concatenate([run.dataset["position"].values[weight > 0], drawn])
     scores, cornered = prior.to_normal(position), prior.corner_depth(position) > CORNER * prior.deepest
     inside = np.concatenate([weight[weight > 0], (prior.log_density(drawn) > -np.inf) / len(drawn)]) / 2

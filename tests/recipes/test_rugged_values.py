@@ -104,3 +104,8 @@ def test_a_grid_keeps_the_mass_beside_a_peak_narrower_than_its_cells():
 def test_the_independent_eprv3_value_for_one_planet_is_the_known_one(shared):
     log_z, error = eprv3_check.log_evidence(3, 1, 8000)
     assert abs(log_z - eprv3.REFERENCE[3][1]) < 4 * error < 0.6
+
+
+def test_a_rule_has_converged_where_a_failure_rate_leaps():
+    """The value is from 24 nodes in each gap; 3 gave 9.926."""
+    assert material_families.hazard_steps(1106, nodes=6).log_z() == pytest.approx(10.0130, abs=0.003)

@@ -9,7 +9,7 @@ from recipes.benchmarks.rugged.exact import Model, log_normal, separable
 from tqpipe.arrays import Array
 
 
-def hazard_steps(seed: int, n: int = 80) -> Model:
+def hazard_steps(seed: int, n: int = 80, nodes: int = 12) -> Model:
     """Reliability: a failure rate that steps at two unordered ages, from lifetimes that are cut off."""
     rng, shape = np.random.default_rng([37, seed]), 1.5
     ages = np.linspace(0, 1, 1001)
@@ -27,13 +27,23 @@ def hazard_steps(seed: int, n: int = 80) -> Model:
 
     def log_z() -> float:
         # The rates are conjugate, and the rest is smooth between failures: so a Gauss rule in each gap.
-        edges, (nodes, weights) = np.union1d(lives, ages[::50]), special.roots_sh_legendre(3)
-        places = (edges[:-1, None] + np.outer(np.diff(edges), nodes)).ravel()
+        edges, (u, weights) = np.union1d(lives, ages[::20]), special.roots_sh_legendre(nodes)
+        places = (edges[:-1, None] + np.outer(np.diff(edges), u)).ravel()
         shares = np.outer(np.diff(edges), weights).ravel()
-        failures, at_risk = tally(np.array(list(product(places, repeat=2))))
+        # Each pair of steps shares out the totals before one, between the two, and after the other.
+        failures, at_risk = (
+            np.stack(
+                [
+                    np.minimum.outer(before, before),
+                    np.abs(np.subtract.outer(before, before)),
+                    np.minimum.outer(after, after),
+                ]
+            )
+            for before, after in (own.T for own in tally(places[:, None]))
+        )
         logs = special.gammaln(shape + failures) - (shape + failures) * np.log1p(at_risk)
-        logs = np.sum(logs - special.gammaln(shape), axis=1)
-        return float(special.logsumexp(logs, b=np.outer(shares, shares).ravel()))
+        logs = np.sum(logs - special.gammaln(shape), axis=0)
+        return float(special.logsumexp(logs, b=np.outer(shares, shares)))
 
     return Model([stats.uniform()] * 2 + [stats.gamma(shape)] * 3, log_likelihood, log_z)
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 from scipy.special import chdtri
 
 from tqpipe.arrays import Array
-from tqpipe.maths.charts.chart import Shared
+from tqpipe.maths.charts.chart import Chart, Shared
 from tqpipe.maths.charts.group import Group, Symmetry, image_of
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.explore.ascent import Peak, climb, measure_shape, measure_widths
@@ -89,12 +89,32 @@ class Atlas:
     def uncharted_images(self, log_least: float = _LOG_NOTICEABLE) -> Array:
         """Where the symmetries put copies of the charts with over this log share, and there is none."""
         centres = self.centres()[self.fitted.log_weights > log_least]
+        return np.asarray(self._images(centres, self.symmetries)[self._uncharted(centres)])
+
+    def _uncharted(self, centres: Array) -> Array:
         images = self._images(centres, self.symmetries)
         expected = np.tile(self.fitted.log_density(centres), len(self.symmetries))
-        typical = np.any([chart.distance(images) < self._typical for chart in self.fitted.charts], axis=0)
         cleared = np.array([image.tobytes() in self._cleared for image in images], dtype=bool)
         thin = self.fitted.log_density(images) < expected - 2 * SURPRISE
-        return np.asarray(images[thin & ~typical & ~cleared])
+        return np.asarray(thin & ~self._is_typical(images) & ~cleared)
+
+    def _is_typical(self, position: Array) -> Array:
+        return np.asarray(
+            np.any([chart.distance(position) < self._typical for chart in self.fitted.charts], axis=0)
+        )
+
+    def _add(self, chart: Chart, log_mass: float) -> None:
+        self.fitted = Mixture.joined([self.fitted, Mixture.of([chart])], [self.log_mass, log_mass])
+        self.log_mass = float(np.logaddexp(self.log_mass, log_mass))
+
+    def copy_peaks(self) -> None:
+        """Copy the charts to the images that lack one. Among many peaks, climbs there would cost too much."""
+        log_masses = self.fitted.log_weights + self.log_mass
+        for chart, centre, log_mass in zip(self.fitted.charts, self.centres(), log_masses, strict=True):
+            lacking = self._uncharted(centre[None]) & self._symmetries_are_sure
+            for symmetry in compress(self.symmetries, lacking):
+                if image := image_of(chart, symmetry, self.space.boxed):
+                    self._add(image, log_mass)
 
     def chart_images(self, calls: int) -> None:
         """Give charts to the copies that lack them."""
@@ -182,9 +202,8 @@ class Atlas:
         if not peak.log_mass > least or (chart := peak.chart(self.space)) is None:
             return False
         copy = any(chart.distance(self._images(self.centres(), self.symmetries)) < self._typical)
-        self.fitted = Mixture.joined([self.fitted, Mixture.of([chart])], [self.log_mass, peak.log_mass])
+        self._add(chart, peak.log_mass)
         self.fitted = self.fitted.without_negligible()
-        self.log_mass = float(np.logaddexp(self.log_mass, peak.log_mass))
         noticeable = peak.log_mass > self.log_mass + _LOG_NOTICEABLE
         if noticeable and not copy and not scanned:
             self.finds.append(Find(peak.point, nested or foreseen, len(self._probes)))

@@ -37,6 +37,8 @@ _LIGHT_PAIRS = 0.15
 # A scan charts only some of the peaks below this share. As for rare species (Good 1953), those that were met
 # tell the mass of those that were not, which in searches for weak periods was about twice as much.
 _LIGHT_SHARE, _UNMET_LIGHT = 0.01, 2.0
+# Among several rough axes, a mode up to this share counts with them if only a probe met it.
+_STRAY_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,9 @@ def summed_up(
     lucky = [mode for mode in telling if len(listed) > 1 and not many and all(map(scout.lucky, missed[mode]))]
     # Where trees are needed, a light mode is mostly the far end of a ridge. Its like count in the error.
     ends = [mode for mode in lucky if tree and shares[mode] < _RIDGE_END_SHARE]
+    light = shares < _LIGHT_SHARE
+    if sum(len(scan.axes) for scan in scout.scans) > 1:
+        light[[mode for mode in listed if mode in found and shares[mode] < _STRAY_SHARE]] = True
     unweighed = 0 if grown else rounds.unweighed_finds
     summary = {
         "modes": len(listed),
@@ -138,7 +143,9 @@ def summed_up(
         # Charts that beat the trees, but were still finding mass, have seen no more of the fringes.
         "fringe_share": _fringe_share(cloud) if grown and not marginal and (tree or rounds.rising) else 0.0,
         "linear_axes": rounds.collapse.linear.axes.tolist() if rounds.collapse else [],
-        **_structure(scout, tree, axes[guide.hard_axes()].tolist() if guide else [], uncharted, shares),
+        **_structure(
+            scout, tree, axes[guide.hard_axes()].tolist() if guide else [], uncharted, shares[light].sum()
+        ),
     }
     return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist(), marginal)
 
@@ -159,7 +166,7 @@ def _fringe_share(cloud: Cloud) -> float:
 
 
 def _structure(
-    scout: Scout, tree: TreeChart | None, cut_axes: list[int], uncharted: bool, shares: Array
+    scout: Scout, tree: TreeChart | None, cut_axes: list[int], uncharted: bool, light: float
 ) -> dict[str, Any]:
     scans = scout.scans
     rough_axes = [axis for scan in scans for axis in scan.axes]
@@ -167,7 +174,7 @@ def _structure(
     left_out = not all(map(tree.group.holds, moving)) if tree else uncharted and scout.lacks_copies()
     unseen = scout.levels.unmet + sum(scan.missed for scan in scans)
     if scans:
-        unseen += _UNMET_LIGHT * shares[shares < _LIGHT_SHARE].sum()
+        unseen += _UNMET_LIGHT * light
     if len(scans) > 1:
         unseen += _LIGHT_PAIRS / max(min(scan.coverage for scan in scans), 1.0)
     return {

@@ -80,6 +80,14 @@ class Scan:
         """A scan of one axis, in so many cells of equal prior mass."""
         return cls([axis], np.full((1, _BANDS), cells / _BANDS), bases=[base])
 
+    @classmethod
+    def plane(cls, scans: "list[Scan]", base: Array) -> Self | None:
+        """A scan of all these axes together, if there are two and they have enough cells to need it."""
+        axes = [axis for scan in scans for axis in scan.axes]
+        if len(axes) != 2 or max(scan.n_cells for scan in scans) <= _FEW_CELLS:
+            return None
+        return cls(axes, np.concatenate([scan.cells for scan in scans]), bases=[base])
+
     @property
     def n_cells(self) -> float:
         return float(np.prod(self.cells.sum(axis=1)))
@@ -117,9 +125,9 @@ class Scan:
     def complete(self) -> bool:
         return self.coverage >= AMPLE_COVERAGE and self.points >= self.fewest
 
-    def singly(self) -> list["Scan"]:
+    def singly(self, partial: bool = True) -> list["Scan"]:
         pairs = zip(self.axes, self.cells, strict=True)
-        return [Scan([axis], cells[None], bases=self.bases[:1], partial=True) for axis, cells in pairs]
+        return [Scan([axis], cells[None], bases=self.bases[:1], partial=partial) for axis, cells in pairs]
 
     def restart(self, base: Array) -> None:
         self.points, self.recaptures, self.bases, self.tried, self.summits = 0, 0, [base], [], []

@@ -7,15 +7,15 @@ from tqpipe.maths.charts.chart import Chart
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import draw
 from tqpipe.maths.explore.ascent import LONGEST_STEP, Asks, Peak, climb
-from tqpipe.maths.explore.atlas import CLIMB_STEPS, Atlas, Find
+from tqpipe.maths.explore.atlas import CLIMB_STEPS, Find
 from tqpipe.maths.explore.combinations import Switches, Tally
 from tqpipe.maths.explore.leads import FOREIGN, SURPRISE, Leads
 from tqpipe.maths.explore.levels import Levels, search_levels
-from tqpipe.maths.explore.linear import LinearAxes, find_linear_axes
 from tqpipe.maths.explore.neighbours import across_seams, along_axes, along_ridges
-from tqpipe.maths.explore.scanning import Scan, crossed, rough_scans, towers
+from tqpipe.maths.explore.scanner import LOG_WORTH_A_VISIT, Scanner
+from tqpipe.maths.explore.scanning import rough_scans
 from tqpipe.maths.explore.skirts import Skirts, aimed_probes, hidden_twins
-from tqpipe.maths.explore.sweeps import can_sweep, comb, sweep, widths_at
+from tqpipe.maths.explore.sweeps import widths_at
 from tqpipe.maths.explore.switches import find_switches
 from tqpipe.maths.explore.symmetries import find_symmetries
 from tqpipe.maths.explore.terrain import Terrain
@@ -29,8 +29,6 @@ _PERSISTENCE, _RECENT = 1.7, 0.15
 # Probes are the prior's draws, and the charts' own: shrunk to show spikes, or spread to show neighbours.
 _COLD_SHARE, _COLD_SCALES = 0.3, (0.08, 0.6)
 _HOT_SHARE, _HOT_SCALES = 0.2, (3.0, 60.0)
-# Modes with this log share have their neighbourhoods visited.
-_LOG_WORTH_A_VISIT = -4.0
 # The heaviest chart is probed along the axes too, if the calls would pay for its other probes so many times.
 _ROOM_FOR_AXES = 4
 # On a curved ridge many steps gain little, so the climb to the summit bears this many in a row.
@@ -39,8 +37,6 @@ _SUMMIT_PATIENCE = 10
 _LUCKY_PROBES, _PROBES_JUDGED = 8, 60_000
 # With this share of places left where a twin could hide, further probes are of little use.
 _WELL_PROBED = 0.005
-# A peak that raises the log mass by this much changes the ground that other scans were made on.
-NEW_GROUND = 2.0
 # A climb that gains this much began far below the top, and may have stopped short of it.
 _FAR_BELOW = 1e3
 # A symmetry is tried at so many draws of the posterior, and of the prior.
@@ -57,27 +53,22 @@ FEWEST_ARRIVALS, _MOST_PRIOR_CLIMBS = 6, 16
 _MOST_CLIMBED_CELLS = 300
 # At most this many climbs go side by side, since those cannot learn from each other.
 _MOST_ABREAST, _FEW_CLIMBS = 32, 2
-# A comb has this many cells: several to the basin of each of up to about ten copies.
-_COMB_CELLS = 32
 # New charts get this many hot probes an axis. One in so many of the calls left may go on those; on images.
 _NEW_PROBES_AN_AXIS, _ONE_IN_FOR_PROBES, _ONE_IN_FOR_IMAGES = 40, 8, 20
 # Draws of a chart, which cost no calls, as a number and so many an axis: to show its ridges.
 _RIDGE_DRAWS = (256, 8)
 
 
-class Scout(Atlas):
+class Scout(Scanner):
     """The searches that bring an atlas its peaks."""
 
     def __init__(self, fitted: Mixture, log_mass: float, terrain: Terrain, rng: np.random.Generator) -> None:
-        super().__init__(fitted, log_mass, terrain)
-        self.rng = rng
+        super().__init__(fitted, log_mass, terrain, rng)
         # `arrivals` counts those of the finished `prior_climbs` that reached a mode that matters.
         self.climbs = self.prior_climbs = self.arrivals = 0
-        self.stepped: list[int] = []
         self.switches: dict[int, Array] = {}
         self._bisected: set[int] = set()
         self.levels = Levels()
-        self._linear: LinearAxes | None = None
         self._blind = np.empty(0, dtype=bool)
         # The points that were held against the skirts, and so would have shown a mode beside them.
         self._watched = np.empty((0, self.space.ndim))
@@ -127,11 +118,6 @@ class Scout(Atlas):
             limit, self._bisected = self.terrain.spent + calls, self._bisected | set(axes)
             self.switches = self.switches | find_switches(self.terrain, self._two_bases(), axes, limit)
 
-    def linear_axes(self, limit: int) -> LinearAxes:
-        """They are sought only once."""
-        self._linear = self._linear or find_linear_axes(self.terrain, self._two_bases(), limit)
-        return self._linear
-
     def try_levels(self, draws: Cloud, calls: int, most_calls: int) -> None:
         """Among several switches, seek the combinations of levels that the sampler's `draws` lack."""
         usual, limit = self.terrain.spent + calls, self.terrain.spent + most_calls
@@ -143,56 +129,6 @@ class Scout(Atlas):
             for peak in self.levels.peaks:
                 # Differences across a step would spoil the widths that it has, so none are afforded.
                 self._adopt(peak, self.terrain.spent, scanned=True)
-
-    def scan(self, calls: int, most_calls: int, coverage: float) -> None:
-        """Scan the rough axes with `calls`, or with up to `most_calls` if that can reach `coverage`."""
-        start, widths = self.terrain.spent, None
-        while pending := [scan for scan in self.scans if not scan.complete]:
-            spent, scan = self.terrain.spent - start, min(pending, key=lambda scan: scan.coverage)
-            lacking = sum(own.lacking(coverage) for own in pending)
-            limit = start + (most_calls if 0 < lacking < most_calls - spent else calls)
-            if not can_sweep(self.terrain, limit):
-                return
-            if (
-                len(scan.axes) > 1
-                and lacking > most_calls - spent
-                and towers(self.terrain, scan, self._top, self.rng)
-            ):
-                self.scans = [own for own in self.scans if own is not scan] + scan.singly()
-                continue
-            widths = widths_at(self.terrain, self._top, limit) if widths is None else widths
-            known, top = self.log_mass, self._top.height
-            for peak in sweep(self.terrain, scan, widths, limit, self.rng):
-                summit = peak.height > self._top.height - SURPRISE
-                scan.recaptures += len(scan.axes) > 1 and summit and self._familiar(peak.point, peak.height)
-                self._adopt(peak, limit, scanned=True)
-            if self._on_new_ground(known, top):
-                widths, scan.recaptures, scan.bases[0] = None, 0, self._top.point
-                self._restart_scans(scan)
-
-    def cross_scans(self, calls: int) -> None:
-        """Scan pairs of rough axes together, to about a point a cell. This counts for no coverage."""
-        limit, pairs = self.terrain.spent + calls, crossed(self.scans, calls)
-        widths = widths_at(self.terrain, self._top, limit) if pairs else np.empty(0)
-        known, top = self.log_mass, self._top.height
-        while pending := [pair for pair in pairs if pair.points < pair.n_cells]:
-            if not can_sweep(self.terrain, limit):
-                break
-            pair = min(pending, key=lambda pair: pair.points)
-            for peak in sweep(self.terrain, pair, widths, limit, self.rng, self._familiar):
-                self._adopt(peak, limit, scanned=True)
-        if self._on_new_ground(known, top):
-            self._restart_scans(None)
-
-    def comb_between_modes(self, limit: int) -> None:
-        """Seek more modes along the axis on which the heavy charts lie the most widths apart."""
-        centres = self.space.to_normal(self.centres()[self.fitted.log_weights > _LOG_WORTH_A_VISIT])
-        if len(centres) <= self.orbit():
-            return
-        widths = widths_at(self.terrain, self._top, limit)
-        scan = Scan.even(int(np.argmax(np.ptp(centres, axis=0) / widths)), _COMB_CELLS, self._top.point)
-        for peak in comb(self.terrain, scan, widths, limit, self._familiar):
-            self._adopt(peak, limit, foreseen=True)
 
     def explore(
         self,
@@ -275,7 +211,7 @@ class Scout(Atlas):
         while waiting := [
             self.fitted.charts[index]
             for index in np.argsort(-self.fitted.log_weights)
-            if self.fitted.log_weights[index] > _LOG_WORTH_A_VISIT
+            if self.fitted.log_weights[index] > LOG_WORTH_A_VISIT
             and not any(self.fitted.charts[index] is chart for chart in visited)
         ]:
             visited.append(waiting[0])
@@ -360,7 +296,7 @@ class Scout(Atlas):
 
     def well_probed(self, position: Array) -> bool:
         """Whether these points would show a narrower twin of any heavy chart, nearly wherever it lay."""
-        heavy = list(np.flatnonzero(self.fitted.log_weights > _LOG_WORTH_A_VISIT)[:, None])
+        heavy = list(np.flatnonzero(self.fitted.log_weights > LOG_WORTH_A_VISIT)[:, None])
         skirts = self._skirts.of(self.fitted)
         h = hidden_twins(skirts, heavy, position, self.arrivals, self.space, self.rng)
         return h < _WELL_PROBED
@@ -384,33 +320,11 @@ class Scout(Atlas):
         self.arrivals += from_prior and (peak is None or peak.height > self._top.height - SURPRISE)
         return peak
 
-    def _on_new_ground(self, log_mass: float, top: float) -> bool:
-        """Whether the mass has leapt since it was `log_mass`; or the top, which other scans start from."""
-        higher = len(self.scans) > 1 and self._top.height > top + NEW_GROUND
-        return higher or self.log_mass > log_mass + NEW_GROUND
-
-    def _restart_scans(self, spared: Scan | None) -> None:
-        for scan in self.scans:
-            if scan is not spared:
-                scan.restart(self._top.point)
-
     def _probed(self, position: Array, blind: bool = False) -> Array:
         """Note some probes; `blind` ones owe nothing to the charts."""
         self._blind = np.r_[self._blind, np.full(len(position), blind)]
         self._probes = np.concatenate([self._probes, position])
         return position
-
-    def _two_bases(self) -> Array:
-        """The top, and a draw of the posterior."""
-        drawn = self.space.to_normal(self._drawn(_WITNESSES))
-        return np.concatenate([[self._top.point], drawn, [self._top.point]])[:2]
-
-    def _drawn(self, count: int) -> Array:
-        """Positions from the charts, the light ones getting more than their share."""
-        position = draw(
-            Mixture.of(self.fitted.charts, self.fitted.log_weights / 2), count, self.space.ndim, self.rng
-        )
-        return position[self.space.contains(position)]
 
     def _rescaled(self, count: int, scales: tuple[float, float]) -> Array:
         """Draws moved towards or away from their chart's centre, as for a colder or hotter posterior."""

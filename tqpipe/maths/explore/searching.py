@@ -7,7 +7,8 @@ from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import ChartRounds
 from tqpipe.maths.explore.collapsing import collapsible
 from tqpipe.maths.explore.modes import unseen_copies
-from tqpipe.maths.explore.scouting import NEW_GROUND, Scout
+from tqpipe.maths.explore.scanner import NEW_GROUND
+from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.islands import count_modes, island_shares
 
@@ -16,6 +17,9 @@ _SCOUT_SHARE, _MOST_SCOUT_SHARE = 0.3, 0.6
 _SCAN_SHARE, _MOST_SCAN_SHARE = 0.45, 0.75
 _LEVELS_SHARE, _MOST_LEVELS_SHARE = 0.2, 0.45
 _SURVEY_SHARE, _VISIT_SHARE, _CROSS_SHARE, _COMB_SHARE, _CLIMBS_SHARE = 0.2, 0.08, 0.15, 0.2, 0.2
+# A map of two rough axes is far surer than their sweeps, and may have this share of the scans' calls.
+# It leaves the probes little to find, so they get that part of theirs.
+_MAP_SHARE, _SCOUT_PART_IF_MAPPED = 0.7, 0.3
 # With fewer calls, a comb would take those of the charts' only round.
 _FEWEST_FOR_A_COMB = 3000
 # With this much more mass than the sampler found, in log, a visit to the neighbours may go into overtime.
@@ -73,7 +77,10 @@ def search(
     share = calls * (_SCOUT_PART_IF_ROUGH if scout.scans else _SCOUT_PART_IF_SWITCHED if switched else 1)
     usual, most = (max(own * share - (calls - left) // 2, 0) for own in (_SCOUT_SHARE, _MOST_SCOUT_SHARE))
     end_of_scans = terrain.spent + int(_MOST_SCAN_SHARE * (left + brief.overtime))
-    scout.scan(int(_SCAN_SHARE * left), end_of_scans - terrain.spent - int(usual), SOUND_COVERAGE)
+    if mapped := scout.map_plane(int(_MAP_SHARE * (end_of_scans - terrain.spent))):
+        usual = most = _SCOUT_PART_IF_MAPPED * usual
+    for_scans = end_of_scans - terrain.spent
+    scout.scan(min(int(_SCAN_SHARE * left), for_scans), for_scans - int(usual), SOUND_COVERAGE)
     if twisted and collapsible(scout, brief):
         usual = most = _SCOUT_PART_IF_COLLAPSED * usual
     scout.explore(
@@ -84,7 +91,10 @@ def search(
         scout.comb_between_modes(min(terrain.spent + int(_COMB_SHARE * calls), end_of_visits))
     if not switched:  # The charts' shapes then tell little, and the trees' rounds make a visit of their own.
         scout.visit_neighbours(min(int(_VISIT_SHARE * calls), end_of_visits - terrain.spent))
-    scout.cross_scans(min(int(_CROSS_SHARE * calls), end_of_scans - terrain.spent))
+    if scout.scans or (scout.finds and not scout.stepped):
+        scout.recombine(min(int(_VISIT_SHARE * calls), end_of_visits - terrain.spent))
+    if not mapped:
+        scout.cross_scans(min(int(_CROSS_SHARE * calls), end_of_scans - terrain.spent))
     scout.scan(0, end_of_scans - terrain.spent, SOUND_COVERAGE)
     if scout.scans and not (scout.aliased or scout.stepped):
         # A scan keeps near the top on the other axes, so it misses a mode that differs in those too.

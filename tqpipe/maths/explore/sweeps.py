@@ -23,7 +23,7 @@ from tqpipe.maths.stats.sobol import sobol_points
 # So many leads have their other axes refitted, before the best of them climb along all axes.
 _LEADS = 20
 # That step takes a call an axis, and about this many more.
-_STEP_CALLS = 3
+STEP_CALLS = 3
 # Successive halving (Jamieson and Talwalkar 2016): so many climbs take so many more steps.
 _HEATS = ((10, 2), (4, 4), (2, 25))
 # Climbs within this of the leader go on too, up to so many.
@@ -33,7 +33,7 @@ _PEAK_CELLS = 1 / 3
 # A dip is a lead as well, since a component in antiphase makes one; but it counts for a little less.
 _DIP = 0.85
 # A cell near an earlier climb's is tried again only if it stands this many more swings out.
-_NEAR_CELLS, _CLEARER = 1.5, 0.5
+NEAR_CELLS, _CLEARER = 1.5, 0.5
 # Besides peaks already known, the lines start from this many recent ones, which vary in phase and size.
 _BASES = 12
 # The first lines start from so many strangers too, which have climbed for so many steps.
@@ -78,7 +78,7 @@ def sweep(
     heights = terrain.heights(z)
     scan.points, scan.sweeps = scan.points + len(z), scan.sweeps + 1
     rows = list(_leads(scan, even * scan.cells.sum(axis=1), heights, z))
-    leads = _starts(scan, z[rows], heights[rows], widths, cell_widths[rows])
+    leads = starts(scan, z[rows], heights[rows], widths, cell_widths[rows])
     return _race(terrain, scan, _refitted(terrain, scan, leads, widths, limit), limit, familiar)
 
 
@@ -88,17 +88,17 @@ def comb(
     """Like a sweep, but with a lead in every cell of one axis. No peak then depends on a line to show it."""
     count = round(scan.n_cells)
     z = np.tile(scan.bases[0], (count, 1))
-    if limit - terrain.spent < count * (len(widths) + _STEP_CALLS):
+    if limit - terrain.spent < count * (len(widths) + STEP_CALLS):
         return []
     z[:, scan.axes], cell_widths = scan.scores((np.arange(count)[:, None] + 0.5) / count)
-    leads = _refitted(terrain, scan, _starts(scan, z, terrain.heights(z), widths, cell_widths), widths, limit)
+    leads = _refitted(terrain, scan, starts(scan, z, terrain.heights(z), widths, cell_widths), widths, limit)
     row = sorted(leads, key=lambda lead: lead.point[scan.axes[0]])
     rises = np.diff([lead.height for lead in row], prepend=-1e300, append=-1e300)
     crests = [row[index] for index in np.flatnonzero((rises[:-1] > 0) & (rises[1:] <= 0))]
     return _race(terrain, scan, sorted(crests, key=lambda lead: -lead.height), limit, familiar)
 
 
-def _starts(scan: Scan, z: Array, heights: Array, widths: Array, cell_widths: Array) -> list[Peak]:
+def starts(scan: Scan, z: Array, heights: Array, widths: Array, cell_widths: Array) -> list[Peak]:
     axes = np.tile(widths, (len(z), 1))
     axes[:, scan.axes] = _PEAK_CELLS * cell_widths
     return [Peak(z[row], heights[row], np.diag(axes[row])) for row in np.flatnonzero(heights > -np.inf)]
@@ -157,7 +157,7 @@ def _distinct(scan: Scan, field: list[Peak]) -> list[Peak]:
     for peak in field:
         cell = scan.cell_of(peak.point)
         higher = [place for height, place in taken if height > peak.height - PROMINENCE]
-        if not any(np.abs(place - cell).max() < _NEAR_CELLS for place in higher):
+        if not any(np.abs(place - cell).max() < NEAR_CELLS for place in higher):
             kept.append(peak)
             taken.append((peak.height, cell))
     return kept
@@ -195,7 +195,7 @@ def _leads(scan: Scan, cell: Array, heights: Array, z: Array) -> Iterator[int]:
         np.quantile(sign * excess, UPPER, axis=1, keepdims=True) / UPPER_SCORE + 1e-9 for sign in (1, -1)
     )
     # Peaks and dips are kept apart by a further coordinate, so that a climb from a dip bars no peak.
-    cell = np.column_stack([cell, _NEAR_CELLS * np.sign(excess).ravel()])
+    cell = np.column_stack([cell, NEAR_CELLS * np.sign(excess).ravel()])
     excess = np.where(heights > -np.inf, np.maximum(excess / up, -_DIP * excess / down).ravel(), -np.inf)
     taken = 0
     for row in np.argsort(-excess)[: len(excess) // 8]:
@@ -204,7 +204,7 @@ def _leads(scan: Scan, cell: Array, heights: Array, z: Array) -> Iterator[int]:
         if scan.tried:
             places, clarity = map(np.array, zip(*scan.tried, strict=True))
             if np.any(
-                (np.abs(places - cell[row]).max(axis=1) < _NEAR_CELLS) & (excess[row] < clarity + _CLEARER)
+                (np.abs(places - cell[row]).max(axis=1) < NEAR_CELLS) & (excess[row] < clarity + _CLEARER)
             ):
                 continue
         scan.tried.append((cell[row], excess[row]))
