@@ -19,6 +19,7 @@ from recipes.benchmarks.rugged import (
     more_families,
     regression_families,
     signal_families,
+    survey_families,
     unlabelled_families,
 )
 
@@ -51,9 +52,12 @@ from recipes.benchmarks.rugged import (
         curve_families.rating_curve(0, gaugings=2),
         curve_families.multiplet(0, channels=5),
         curve_families.yield_curve(0, maturities=3, noise=0.3),
-        held_out.resistance(0, doses=4, insects=3, nodes=(30, 30, 10, 10)),
-        held_out.aftershocks(0, events=5),
-        held_out.borehole(0, depths=3, noise=0.3),
+        survey_families.resistance(0, doses=4, insects=3, nodes=(30, 30, 10, 10)),
+        survey_families.aftershocks(0, events=5),
+        survey_families.borehole(0, depths=3, noise=0.3),
+        held_out.thin_film(0, colours=3, noise=0.1),
+        held_out.headings(0, birds=4, nodes=(30, 8, 8)),
+        held_out.shy_animals(0, nights=3, animals=8, nodes=30),
         last_families.carrier_phase(0, satellites=2, precise=0.3),
     ],
     ids=[
@@ -85,6 +89,9 @@ from recipes.benchmarks.rugged import (
         "strains",
         "shocks",
         "borehole",
+        "film",
+        "headings",
+        "animals",
         "phase",
     ],
 )

@@ -1,5 +1,7 @@
 """Families of rugged models that had no part in developing the method."""
 
+from itertools import product
+
 import numpy as np
 from scipy import special, stats
 
@@ -7,78 +9,72 @@ from recipes.benchmarks.rugged.exact import Model, log_product_rule, separable
 from tqpipe.arrays import Array
 
 
-def resistance(
-    seed: int, doses: int = 10, insects: int = 20, nodes: tuple[int, ...] = (90, 90, 20, 30)
-) -> Model:
-    """Toxicology: deaths at each dose, among two unlabelled strains of unknown share and tolerance."""
-    rng, log_dose = np.random.default_rng([57, seed]), np.linspace(-3, 3, doses)
+def thin_film(seed: int, colours: int = 30, noise: float = 0.03) -> Model:
+    """Optics: the fringes that two stacked films of unknown thickness make in reflected light."""
+    rng, wavenumber = np.random.default_rng([60, seed]), 2 * np.pi / np.linspace(0.4, 0.8, colours)
 
-    def chances(x: Array) -> Array:
-        """`x` holds each strain's median log dose, their common slope, and the first one's share."""
-        first, second = (special.expit(x[:, 2:3] * (log_dose - x[:, [own]])) for own in (0, 1))
-        return np.asarray(np.clip(x[:, 3:] * first + (1 - x[:, 3:]) * second, 1e-300, 1 - 1e-16))
+    def basis(microns: Array) -> Array:
+        """Single reflections at the three faces, and a dark level. The films' indices are 1.4 and 2."""
+        phase = 2 * np.cumsum(microns * [1.4, 2.0], axis=1)[:, :, None] * wavenumber
+        wave = -0.17 + np.array([-0.18, 0.14]) @ np.exp(1j * phase)
+        return np.stack([np.abs(wave) ** 2, np.full(wave.shape, 0.1)], axis=1)
 
-    dead = rng.binomial(insects, chances(rng.uniform([-2, 0.5, 2, 0.6], [-0.5, 2.5, 4, 0.9])[None])[0])
-    log_ways = float(np.sum(np.log(special.comb(insects, dead))))
-
-    def log_likelihood(x: Array) -> Array:
-        chance = chances(x)
-        return np.asarray(np.log(chance) @ dead + np.log1p(-chance) @ (insects - dead) + log_ways)
-
-    priors = [stats.uniform(-5, 10), stats.uniform(-5, 10), stats.uniform(0.5, 5.5), stats.uniform(0, 1)]
-    return Model(priors, log_likelihood, lambda: log_product_rule(log_likelihood, priors, list(nodes)))
+    y = np.array([1.0, 0.2]) @ basis(rng.uniform(0.2, 1.0, (1, 2)))[0] + noise * rng.standard_normal(colours)
+    return separable(y, basis, [stats.uniform(0.05, 1.15)] * 2, noise, 1.0, 600)
 
 
-def aftershocks(seed: int, events: int = 50, nodes: int = 24) -> Model:
-    """Seismology: Omori's decay of aftershocks, restarted at an unknown time by an unrecorded shock."""
-    rng, days = np.random.default_rng([58, seed]), 10.0
-    starts = np.where(rng.random(events) < 0.25, rng.uniform(1, 6), 0.0)
-    times = np.sort(starts + 0.1 * ((1 + (days - starts) / 0.1) ** rng.random(events) - 1))
-    scale, delay, ratio = stats.expon(0, 10), stats.loguniform(0.02, 1), stats.uniform(0, 1)
-
-    def terms(x: Array) -> tuple[Array, Array]:
-        """The summed log rate and its integral, at a scale of one. `x` holds the delay, ratio and restart."""
-        since = times - x[:, 2:]
-        rate = 1 / (times + x[:, :1]) + (since > 0) * x[:, 1:2] / (np.abs(since) + x[:, :1])
-        return np.log(rate).sum(axis=1), np.log1p(days / x[:, 0]) + x[:, 1] * np.log1p(
-            (days - x[:, 2]) / x[:, 0]
-        )
+def headings(seed: int, birds: int = 40, nodes: tuple[int, ...] = (80, 16, 20)) -> Model:
+    """Ornithology: migrants leave on two unlabelled headings, one of them near the compass's seam."""
+    rng = np.random.default_rng([61, seed])
+    routes = np.array([rng.normal(0, 0.15), rng.uniform(1, 5)])
+    seen = rng.vonmises(routes[(rng.random(birds) < 0.2).astype(int)], 4.0)
 
     def log_likelihood(x: Array) -> Array:
-        log_rate, expected = terms(x[:, 1:])
-        return np.asarray(events * np.log(x[:, 0]) + log_rate - x[:, 0] * expected)
+        """`x` holds the two headings, their common concentration, and the first one's share."""
+        first, second = (np.exp(x[:, 2:3] * (np.cos(seen - x[:, [own]]) - 1)) for own in (0, 1))
+        density = (x[:, 3:] * first + (1 - x[:, 3:]) * second) / (2 * np.pi * special.i0e(x[:, 2:3]))
+        return np.asarray(np.log(density).sum(axis=1))
 
-    def log_marginal(x: Array) -> Array:
-        log_rate, expected = terms(x)
-        return np.asarray(
-            log_rate + special.gammaln(events + 1) - (events + 1) * np.log(expected + 0.1) + np.log(0.1)
+    def over_headings(rest: Array) -> Array:
+        """Return means over evenly spaced headings, which is the best rule for a periodic function."""
+        turns = np.array(list(product(2 * np.pi * np.arange(nodes[0]) / nodes[0], repeat=2)))
+        logs = [log_likelihood(np.column_stack([turns, np.tile(own, (len(turns), 1))])) for own in rest]
+        return np.asarray(special.logsumexp(logs, axis=1, b=1 / len(turns)))
+
+    priors = [stats.uniform(0, 2 * np.pi)] * 2 + [stats.loguniform(0.5, 15), stats.uniform(0, 1)]
+    return Model(priors, log_likelihood, lambda: log_product_rule(over_headings, priors[2:], list(nodes[1:])))
+
+
+def shy_animals(seed: int, nights: int = 6, animals: int = 70, nodes: int = 70) -> Model:
+    """Conservation: a whole number of animals, of two unlabelled kinds that are trapped unequally often."""
+    rng, times, most = np.random.default_rng([62, seed]), np.arange(nights + 1), 3 * animals
+    caught = rng.binomial(nights, np.where(rng.random(animals) < 0.6, 0.12, 0.55))
+    counts = np.bincount(caught, minlength=nights + 1)[1:]
+
+    def log_chances(x: Array) -> Array:
+        """Of being caught so many times. `x` holds each kind's chance a night, and the first one's share."""
+        first, second = (x[:, [own]] ** times * (1 - x[:, [own]]) ** (nights - times) for own in (0, 1))
+        with np.errstate(divide="ignore"):
+            return np.asarray(
+                np.log(special.comb(nights, times) * (x[:, 2:] * first + (1 - x[:, 2:]) * second))
+            )
+
+    def multinomial(total: Array, logs: Array) -> Array:
+        unseen = np.maximum(total - counts.sum(), 0)
+        ways = special.gammaln(total + 1) - special.gammaln(unseen + 1) - special.gammaln(counts + 1).sum()
+        return np.where(
+            total < counts.sum(), -np.inf, ways + unseen * logs[:, :1] + logs[:, 1:] @ counts[:, None]
         )
 
-    def log_z() -> float:
-        """Return a product rule for each gap between events, within which the likelihood is smooth."""
-        edges = np.r_[0, times, days]
-        logs = [
-            log_product_rule(log_marginal, [delay, ratio, stats.uniform(start, gap)], [nodes] * 3)
-            for start, gap in zip(edges, np.diff(edges), strict=False)
-        ]
-        return float(special.logsumexp(logs, b=np.diff(edges) / days))
+    def summed_out(x: Array) -> Array:
+        return np.asarray(special.logsumexp(multinomial(np.arange(1, most + 1), log_chances(x)), 1, 1 / most))
 
-    return Model([scale, delay, ratio, stats.uniform(0, days)], log_likelihood, log_z)
-
-
-def borehole(seed: int, depths: int = 30, noise: float = 0.02) -> Model:
-    """Climate: two unlabelled past changes of the surface's temperature still bend a borehole's profile."""
-    rng, kilometres = np.random.default_rng([59, seed]), np.linspace(0.02, 0.6, depths)
-
-    def basis(x: Array) -> Array:
-        """`x` holds the changes' ages, in years. Heat diffuses by 32 square metres a year."""
-        steps = special.erfc(kilometres / np.sqrt(4 * 32e-6 * x[:, :, None]))
-        steady = np.broadcast_to(np.stack([np.ones(depths), kilometres]), steps.shape)
-        return np.concatenate([steady, steps], axis=1)
-
-    y = np.array([0.3, 1.0, 1.0, -0.6]) @ basis(rng.uniform([40, 250], [120, 700])[None])[0]
-    y += noise * rng.standard_normal(depths)
-    return separable(y, basis, [stats.loguniform(5, 5000)] * 2, noise, 1.0, 200)
+    chances = [stats.beta(1.5, 1.5), stats.beta(1.5, 1.5), stats.uniform(0, 1)]
+    return Model(
+        [stats.randint(1, most + 1), *chances],
+        lambda x: multinomial(x[:, :1], log_chances(x[:, 1:]))[:, 0],
+        lambda: log_product_rule(summed_out, chances, [nodes, nodes, nodes // 2]),
+    )
 
 
-FAMILIES = (resistance, aftershocks, borehole)
+FAMILIES = (thin_film, headings, shy_animals)

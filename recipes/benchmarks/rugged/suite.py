@@ -22,6 +22,7 @@ from recipes.benchmarks.rugged import (
     paired_families,
     regression_families,
     signal_families,
+    survey_families,
     unlabelled_families,
 )
 from recipes.benchmarks.rugged.exact import Model
@@ -41,6 +42,7 @@ _MODULES = (
     unlabelled_families,
     measurement_families,
     curve_families,
+    survey_families,
 )
 DEVELOPED_ON = {own.__name__: own for module in _MODULES for own in module.FAMILIES}
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}
