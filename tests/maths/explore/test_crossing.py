@@ -81,3 +81,14 @@ def test_no_map_is_begun_without_the_calls_for_it_or_without_a_linear_axis():
     starved, curved = scanning_spots(), scanning_spots(lambda x: spots(np.tanh(x) / np.tanh(1)))
     assert not starved.map_plane(1000) and not curved.map_plane(8000)
     assert max(starved.terrain.spent, curved.terrain.spent) < 50
+
+
+def test_a_peak_is_met_by_the_scans_if_they_climbed_to_it_or_its_copy_on_every_rough_axis():
+    scanner = scanning_spots()
+    z = scanner.space.to_normal(np.array([[0.21, 0.8, 1.0], [0.8, 0.2, -1.0], [0.2, 0.5, 1.0]]))
+    assert not scanner.met_by_scans(z).any() and not len(scanner.met_by_scans(z[:0]))
+    summit = scanner.space.to_normal(np.array([[0.2, 0.8, 3.0]]))[0]
+    scanner.scans[1].summits.append(Peak(summit, 0.0, np.eye(3)))
+    assert scanner.met_by_scans(z).tolist() == [True, False, False]
+    scanner.symmetries = [(np.array([1, 0, 2]), np.ones(3))]
+    assert scanner.met_by_scans(z).tolist() == [True, True, False]

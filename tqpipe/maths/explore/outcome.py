@@ -92,9 +92,8 @@ def summed_up(
     tops = [np.argmax(np.where(label == mode, height, -np.inf)) for mode in listed]
 
     sampled = modes.labels(folded(draws.thinned(_MODE_POINTS, draws.weight, scout.rng).position))
-    found = modes.labels(
-        folded(space.from_normal(np.reshape([find.point for find in scout.finds], (-1, space.ndim))))
-    )
+    finds = np.reshape([find.point for find in scout.finds], (-1, space.ndim))
+    found = modes.labels(folded(space.from_normal(finds)))
     # Peaks on a ridge that the sampler had reached say nothing of unseen modes, and a scan speaks for itself.
     missed = {
         mode: [scout.finds[row] for row in np.flatnonzero(found == mode)]
@@ -116,7 +115,8 @@ def summed_up(
     ends = [mode for mode in lucky if tree and shares[mode] < _RIDGE_END_SHARE]
     light = shares < _LIGHT_SHARE
     if sum(len(scan.axes) for scan in scout.scans) > 1:
-        light[[mode for mode in listed if mode in found and shares[mode] < _STRAY_SHARE]] = True
+        strays = np.setdiff1d(found, found[scout.met_by_scans(finds)])
+        light[[mode for mode in listed if mode in strays and shares[mode] < _STRAY_SHARE]] = True
     unweighed = 0 if grown else rounds.unweighed_finds
     summary = {
         "modes": len(listed),

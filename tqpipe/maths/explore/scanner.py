@@ -11,7 +11,7 @@ from tqpipe.maths.explore.crossing import crests, map_density, qualified, recomb
 from tqpipe.maths.explore.leads import SURPRISE
 from tqpipe.maths.explore.linear import LinearAxes, find_linear_axes
 from tqpipe.maths.explore.scanning import Scan, crossed, towers
-from tqpipe.maths.explore.sweeps import can_sweep, comb, sweep, widths_at
+from tqpipe.maths.explore.sweeps import NEAR_CELLS, can_sweep, comb, sweep, widths_at
 from tqpipe.maths.explore.terrain import Terrain
 
 # Modes with this log share have their neighbourhoods visited.
@@ -140,6 +140,15 @@ class Scanner(Atlas):
         scan = Scan.even(int(np.argmax(np.ptp(centres, axis=0) / widths)), _COMB_CELLS, self._top.point)
         for peak in comb(self.terrain, scan, widths, limit, self._familiar):
             self._adopt(peak, limit, foreseen=True)
+
+    def met_by_scans(self, z: Array) -> Array:
+        """Which of these peaks a scan has climbed to as well, or to a copy of it."""
+        summits = np.reshape([own.point for scan in self.scans for own in scan.summits], (-1, z.shape[1]))
+        summits = np.concatenate([summits, *(summits[:, order] * sign for order, sign in self.symmetries)])
+        apart = [
+            np.abs(scan.cell_of(z.T)[:, :, None] - scan.cell_of(summits.T)[:, None]) for scan in self.scans
+        ]
+        return np.asarray((np.concatenate(apart).max(axis=0) < NEAR_CELLS).any(axis=1))
 
     def _climb_crosses(self, leads: list[Peak], limit: int) -> bool:
         """Climb from the leads in turn. Says whether that added any mass."""
