@@ -21,6 +21,11 @@ _FINEST_SPREAD = 1e-5
 _ALL_IMAGES, _NEAREST_IMAGES = 24, 4
 
 
+def images_under(symmetries: Iterable[Symmetry], z: Array) -> Array:
+    """The copies of these normal scores under each symmetry in turn."""
+    return np.concatenate([z[:0], *(z[:, order] * sign for order, sign in symmetries)])
+
+
 def image_of(chart: Chart, symmetry: Symmetry, boxed: Array) -> Chart | None:
     """The chart's copy under a symmetry, bends and all; None if that exchanges boxed axes with free ones."""
     (order, sign), (frame, linear, *rest) = symmetry, chart.layers

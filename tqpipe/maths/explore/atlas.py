@@ -9,7 +9,7 @@ from scipy.special import chdtri
 
 from tqpipe.arrays import Array
 from tqpipe.maths.charts.chart import Chart, Shared
-from tqpipe.maths.charts.group import Group, Symmetry, image_of
+from tqpipe.maths.charts.group import Group, Symmetry, image_of, images_under
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.explore.ascent import Peak, climb, measure_shape, measure_widths
 from tqpipe.maths.explore.extents import Extents
@@ -213,7 +213,4 @@ class Atlas:
         return np.asarray(height > self._top.height - _DEPTH - _DEPTH_AN_AXIS * self.space.ndim)
 
     def _images(self, position: Array, symmetries: Iterable[Symmetry]) -> Array:
-        z = self.space.to_normal(position)
-        return self.space.from_normal(
-            np.concatenate([z[:0], *(z[:, order] * sign for order, sign in symmetries)])
-        )
+        return self.space.from_normal(images_under(symmetries, self.space.to_normal(position)))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from tqpipe.arrays import Array
-from tqpipe.maths.charts.group import Symmetry
+from tqpipe.maths.charts.group import Symmetry, images_under
 from tqpipe.maths.explore.ascent import Peak, climb
 from tqpipe.maths.explore.linear import LinearAxes
 from tqpipe.maths.explore.scanning import Scan
@@ -64,7 +64,7 @@ def crests(
     solved = linear.solve(terrain, np.delete(z[kept], linear.axes, axis=1), rng)
     cell = pair.cell_of(solved.z.T).T
     nearest = KDTree(cell).query(cell, min(_NEIGHBOURS + 1, len(cell)))[1].reshape(len(cell), -1)
-    known = np.concatenate([known, *(known[:, order] * sign for order, sign in symmetries)])
+    known = np.concatenate([known, images_under(symmetries, known)])
     new = KDTree(pair.cell_of(known.T).T).query(cell, p=np.inf)[0] > NEAR_CELLS
     # With the cell's size, the marginal is the mass there.
     mass = solved.marginal + np.log(cell_widths[kept]).sum(axis=1)

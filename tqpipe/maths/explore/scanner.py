@@ -3,6 +3,7 @@
 import numpy as np
 
 from tqpipe.arrays import Array
+from tqpipe.maths.charts.group import images_under
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.proposal import draw
 from tqpipe.maths.explore.ascent import FIRST_WIDTH, Peak, climb
@@ -144,7 +145,7 @@ class Scanner(Atlas):
     def met_by_scans(self, z: Array) -> Array:
         """Which of these peaks a scan has climbed to as well, or to a copy of it."""
         summits = np.reshape([own.point for scan in self.scans for own in scan.summits], (-1, z.shape[1]))
-        summits = np.concatenate([summits, *(summits[:, order] * sign for order, sign in self.symmetries)])
+        summits = np.concatenate([summits, images_under(self.symmetries, summits)])
         apart = [
             np.abs(scan.cell_of(z.T)[:, :, None] - scan.cell_of(summits.T)[:, None]) for scan in self.scans
         ]
