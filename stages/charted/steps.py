@@ -106,6 +106,7 @@ def refine(settings: RefineSettings, dataset: xr.Dataset, context: Context) -> x
         scan=not problem.signed,
         bend=tree.charts == "fitted",
         thin=is_thinly_sampled(dataset, problem),
+        supplied=read_origin(dataset) == "supplied",
         most_leaves=1 if problem.signed or _grown_on_values(tree) else _most_leaves(tree),
         resample_above=np.inf
         if read_origin(dataset) == "annealed" or "refinement" in dataset.attrs

@@ -15,7 +15,7 @@ class Brief:
 
     `afterwards` is what the estimate will have if all of `calls` are spent; with none, spare calls go to it.
     If the charts' misfit at the draws exceeds `resample_above`, the draws are first tempered onwards.
-    A `thin` sampler had too few calls to be trusted with finding the modes.
+    A `thin` sampler had too few calls to be trusted with finding the modes. `supplied` draws are the user's.
     `pilot` calls are kept for a choice among single charts, which a search for copies may take instead.
     The sampler may have found `stepped` axes, the `switches` among them, and the `log_mass` of its draws.
     `earlier` is the summary of a refinement that this one carries on.
@@ -31,6 +31,7 @@ class Brief:
     scan: bool = True
     bend: bool = True
     thin: bool = False
+    supplied: bool = False
     most_leaves: int | None = None
     resample_above: float = np.inf
     stepped: Sequence[int] = ()

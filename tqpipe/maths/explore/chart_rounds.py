@@ -22,6 +22,8 @@ _RISE = 0.05
 _CREEPING_ROUNDS, CREEP = 3, 0.03
 # A misfit above POOR is never settled, and one below FINE always is; between, it must have stopped falling.
 POOR, _FINE, _STILL_FALLING = 0.3, 0.01, 0.6
+# Below this misfit, further rounds gain the estimate less than their calls cost it.
+_CLOSE = 0.05
 # A refit is dropped if it multiplies a poor misfit by the first factor, or a fair one by the second.
 _SPOILT, _WORSENED = 2.0, 1.1
 # A search among the kinds of chart is costly, so it needs this many times the points of the last one.
@@ -38,6 +40,10 @@ _NO_SEARCH_OF_FEW_BELOW = 7e-4
 QUICKLY_REFITTED = 12
 # The points of a collapsed search are capped until they count as so many, lest one decide the fit.
 _COLLAPSED_WORTH = 50
+# A draw whose own log density is this far below that of all the useful ones has overflowed in its chart.
+_OVERFLOWED = 100.0
+# A search among many charts is stuck if it leaves this share of a misfit above that one.
+_STUCK_SHARE, _STUCK_ABOVE = 0.9, 0.15
 
 
 def _forecast(misfit: float, calls: int) -> float:
@@ -62,11 +68,14 @@ class _History:
         self.n_draws = len(draws)
         self.log_proposed = np.full(len(draws), -np.inf)
         self.proposals: list[tuple[Mixture, float]] = []
+        self._kept: list[int] = []
 
     def add(self, proposal: Mixture, position: Array, log_target: Array) -> None:
         log_count = np.log(len(position))
         own = proposal.log_density(position)
-        kept = own > -np.inf
+        # Such a draw would outweigh all others in the mass of any later chart that reaches it.
+        useful = own[(log_target > -np.inf) & (own > -np.inf)]
+        kept = own > (useful.min() - _OVERFLOWED if len(useful) else -np.inf)
         position, log_target = position[kept], log_target[kept]
         logs = [own[kept] + log_count, *(old.log_density(position) + count for old, count in self.proposals)]
         earlier = np.logaddexp(self.log_proposed, proposal.log_density(self.position) + log_count)
@@ -75,14 +84,21 @@ class _History:
         self.log_target = np.concatenate([self.log_target, log_target])
         self.log_copies = np.concatenate([self.log_copies, np.zeros(len(position))])
         self.proposals.append((proposal, log_count))
+        self._kept.append(len(position))
+
+    def with_draws(self, draws: Cloud, log_mass: float) -> "_History":
+        """The same rounds, beside other draws."""
+        history, fresh = _History(draws, log_mass), self.fresh()
+        ends = np.cumsum(self._kept)
+        for (proposal, _), kept, end in zip(self.proposals, self._kept, ends, strict=True):
+            history.add(proposal, fresh.position[end - kept : end], fresh.log_target[end - kept : end])
+        return history
 
     def at_frontier(self, log_mass: float) -> bool:
         """Whether the last round met mass that all the rounds together have barely covered."""
         count = self.proposals[-1][1]
-        last = slice(-round(np.exp(count)), None)
-        return bool(
-            np.max(self.log_target[last] - log_mass - self.log_proposed[last]) + count > np.log(_FRONTIER)
-        )
+        log_weight = (self.log_target - self.log_proposed)[len(self.position) - self._kept[-1] :]
+        return bool(log_weight.max(initial=-np.inf) - log_mass + count > np.log(_FRONTIER))
 
     def cloud(self) -> tuple[Cloud, float]:
         """The points with their source density, and the log integral that it rests on."""
@@ -109,12 +125,13 @@ class ChartRounds:
     def __init__(self, scout: Scout, draws: Cloud, log_mass: float, brief: Brief) -> None:
         self.scout, self.cloud = scout, draws
         self._search: Effort = "search" if brief.bend else "affine"
-        self._afterwards = brief.afterwards
+        self._afterwards, self._supplied = brief.afterwards, brief.supplied
         self.history = _History(draws, log_mass)
         self.done = self.calm = self._searched_at = self._finds_weighed = 0
         self.misfit = self.foreseen = np.inf
-        self.rising = False
+        self.rising = self._stuck = self._regrouped = False
         self.collapse: Collapse | None = None
+        self.collapse_tried = False
         self._log_masses: list[float] = []
 
     def draw(self, size: int) -> tuple[Array, Array]:
@@ -131,10 +148,10 @@ class ChartRounds:
         return position, values
 
     def take_over(self, collapse: Collapse) -> None:
-        """After the first round, put the points of a collapsed search in place of the sampler's draws."""
-        fresh, ((proposal, _),) = self.history.fresh(), self.history.proposals
-        self.history = _History(collapse.cloud().flattened(_COLLAPSED_WORTH), collapse.log_mass)
-        self.history.add(proposal, fresh.position, fresh.log_target)
+        """Put the points of a collapsed search in place of the sampler's draws."""
+        self.history = self.history.with_draws(
+            collapse.cloud().flattened(_COLLAPSED_WORTH), collapse.log_mass
+        )
         self.collapse, self.cloud = collapse, self.history.cloud()[0]
         self.misfit = self.foreseen = self._misfit()
 
@@ -147,7 +164,7 @@ class ChartRounds:
         charts = len(scout.fitted.charts)
         many = charts >= MANY_CHARTS
         # Far from the bulk, a chart of the wrong kind can match every point and end just beyond them.
-        afresh = afresh or (self._creeping and not many)
+        afresh = afresh or self._stuck or (self._creeping and not many)
         error = _forecast(self.foreseen, self._afterwards) if charts > 1 and self._afterwards else np.inf
         effort: Effort = "polish" if worth_polishing(charts, self.foreseen, self._afterwards) else "weigh"
         due = eager or self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
@@ -155,11 +172,17 @@ class ChartRounds:
         if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
             effort, self._searched_at = self._search, self.done
         self._fit(effort, afresh)
+        # An island of very many charts has too many numbers to polish, and no single chart rivals it.
+        futile = self.misfit > max(_STUCK_ABOVE, _STUCK_SHARE * self.foreseen)
+        self._stuck = futile and charts > QUICKLY_REFITTED and effort == self._search and not self._regrouped
+        self._regrouped |= self._stuck
         unsettled = self.foreseen > min(POOR, max(_FINE, self.misfit / _STILL_FALLING))
-        if unsettled or self.rising or self.history.at_frontier(scout.log_mass):
+        if unsettled or self.expanding:
             self.calm = int(self.done == 1)
         else:
-            self.calm += 1
+            # Given draws show where the mass is, so one round is enough to confirm a close fit.
+            confirmed = self._supplied and self.done > 1 and self.foreseen < _CLOSE and not scout.finds
+            self.calm += 1 + confirmed
 
     def last_search(self) -> None:
         """Search among the kinds of chart on all the points, if that is quick and the error asks for it."""
@@ -172,6 +195,11 @@ class ChartRounds:
             self._fit(self._search, afresh=False)
             if len(scout.uncharted_images()):  # No calls are left to look into those.
                 scout.fitted, self.misfit = before, self.foreseen
+
+    @property
+    def expanding(self) -> bool:
+        """Whether the last round met mass that the charts had hardly reached."""
+        return self.rising or self.history.at_frontier(self.scout.log_mass)
 
     @property
     def unweighed_finds(self) -> int:

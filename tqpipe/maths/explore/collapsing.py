@@ -7,6 +7,7 @@ from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import ChartRounds
 from tqpipe.maths.explore.linear import LinearAxes
 from tqpipe.maths.explore.scouting import Scout
+from tqpipe.maths.fitting.polish import MANY_CHARTS
 from tqpipe.maths.partition.adaptive import Sample
 from tqpipe.maths.partition.collapse import Collapse
 from tqpipe.maths.partition.nursery import Nursery
@@ -38,10 +39,16 @@ def collapsible(scout: Scout, brief: Brief) -> LinearAxes | None:
 
 
 def search_collapsed(rounds: ChartRounds, group: Group, brief: Brief) -> None:
-    """After a poor first round, search the whole prior, and let the charts be judged on what that finds."""
+    """After a poor round, search the whole prior, and let the charts be judged on what that finds."""
     scout = rounds.scout
-    if not rounds.foreseen > _WORTH_A_SEARCH or not (linear := collapsible(scout, brief)):
+    if rounds.done == 1:
+        poor = rounds.foreseen > _WORTH_A_SEARCH
+    else:
+        # Pieces along a sheet can match all the points so far, and yet keep meeting mass at its ends.
+        poor = len(scout.fitted.charts) >= MANY_CHARTS and rounds.expanding
+    if rounds.collapse_tried or not poor or not (linear := collapsible(scout, brief)):
         return
+    rounds.collapse_tried = True
     calls = max(int(_SEARCH_SHARE * brief.calls), _FEWEST_POINTS * linear.cost)
     size = _round_calls(calls, linear)
     count = min(calls, brief.calls + brief.overtime - scout.terrain.spent) // size

@@ -14,6 +14,8 @@ from tqpipe.maths.trees.forest import members
 LEAST_SHARE = 1e-3
 # Modes above this share may be copies if their shares agree to this, which is about their noise.
 _COPY_SHARE, _EQUAL = 0.04, 0.05
+# Modes share their place on an axis if their centres lie within this many of their usual widths.
+_SAME_PLACE = 2.0
 # Pieces touch within this Bhattacharyya distance, and so much more an axis. Like slabs side by side have 1.5.
 _TOUCHING, _TOUCHING_AN_AXIS = 2.5, 0.25
 
@@ -56,13 +58,38 @@ class Modes:
         return np.asarray(self.label[np.argmin(costs, axis=0)])
 
 
+def lone_axis(z: Array, weight: Array, label: Array) -> int | None:
+    """The axis along which the modes of equal share lie apart, if there is just one."""
+    members = [label == mode for mode in _of_equal_share(np.bincount(label, weight) / weight.sum())]
+    if len(members) < 2:
+        return None
+    centres = np.array([np.average(z[rows], 0, weight[rows]) for rows in members])
+    squares = [
+        np.average((z[rows] - own) ** 2, 0, weight[rows]) for rows, own in zip(members, centres, strict=True)
+    ]
+    apart = np.flatnonzero(axes_apart(centres, np.sqrt(squares)))
+    return int(apart[0]) if len(apart) == 1 else None
+
+
+def axes_apart(centres: Array, widths: Array) -> Array:
+    """On which axes some modes, one to a row, lie apart: on all, if none stands out."""
+    apart = ~(np.ptp(centres, axis=0) < _SAME_PLACE * np.median(widths, axis=0))
+    return np.asarray(apart | ~apart.any())
+
+
+def _of_equal_share(shares: Array) -> Array:
+    """The largest set of modes whose shares agree."""
+    heavy = np.flatnonzero(shares > _COPY_SHARE)
+    equal = np.abs(np.log(shares[heavy, None] / shares[heavy])) < _EQUAL
+    return np.asarray(heavy[equal[np.argmax(equal.sum(axis=1))]] if len(heavy) else heavy)
+
+
 def unseen_copies(shares: Array, arrivals: int, orbit: int) -> float:
     """The chance that climbs from the prior all missed a further one of several modes of equal share.
 
     Such modes are copies under some symmetry, perhaps not one of the axes, and so have equal basins.
     The symmetries that are known make each mode one of an `orbit` of so many, which are found together.
     """
-    shares = shares[shares > _COPY_SHARE]
-    copies = int(np.sum(np.abs(np.log(shares[:, None] / shares)) < _EQUAL, axis=1).max(initial=0))
+    copies = len(_of_equal_share(shares))
     orbits = copies if copies % orbit else copies // orbit
     return min((orbits + 1) * (orbits / (orbits + 1)) ** arrivals, 1.0) if copies > 1 else 0.0

@@ -9,7 +9,7 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.proposal import Proposal
 from tqpipe.maths.charts.tree import TreeChart
 from tqpipe.maths.explore.chart_rounds import ChartRounds
-from tqpipe.maths.explore.modes import LEAST_SHARE, Modes, unseen_copies
+from tqpipe.maths.explore.modes import LEAST_SHARE, Modes, lone_axis, unseen_copies
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.islands import count_modes, island_shares
@@ -46,6 +46,7 @@ class Refined:
     """`tops` are the positions of the modes' highest points, the heaviest mode first.
 
     `marginal` is a proposal over the hard axes alone, if the rest are to be integrated out.
+    Modes of equal share may lie apart along one axis alone, the `copies_axis`.
     """
 
     proposal: Proposal
@@ -54,6 +55,7 @@ class Refined:
     tops: Array
     shares: list[float]
     marginal: Proposal | None
+    copies_axis: int | None
 
 
 def summed_up(
@@ -118,6 +120,9 @@ def summed_up(
         strays = np.setdiff1d(found, found[scout.met_by_scans(finds)])
         light[[mode for mode in listed if mode in strays and shares[mode] < _STRAY_SHARE]] = True
     unweighed = 0 if grown else rounds.unweighed_finds
+    # Relabelling moves two axes or more. Copies along a single one are for a comb to find.
+    copies_axis = None if marginal else lone_axis(z, few.weight, label)
+    combed = copies_axis in scout.combed
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
@@ -138,7 +143,9 @@ def summed_up(
         if many
         else float(np.linalg.norm(shares[ends])),
         "still_finding": unweighed > 0 or (len(missed) > 1 and any(own[0].late for own in missed.values())),
-        "unseen_copies": _unseen_copies(scout, shares[listed], None if tree else cloud, orbit),
+        "unseen_copies": 0.0
+        if combed
+        else _unseen_copies(scout, shares[listed], None if tree else cloud, orbit),
         "rough": bool(scout.scans or grown or len(listed) > 1),
         # Charts that beat the trees, but were still finding mass, have seen no more of the fringes.
         "fringe_share": _fringe_share(cloud) if grown and not marginal and (tree or rounds.rising) else 0.0,
@@ -147,7 +154,9 @@ def summed_up(
             scout, tree, axes[guide.hard_axes()].tolist() if guide else [], uncharted, shares[light].sum()
         ),
     }
-    return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist(), marginal)
+    return Refined(
+        proposal, cloud, summary, few.position[tops], shares[listed].tolist(), marginal, copies_axis
+    )
 
 
 def _unseen_copies(scout: Scout, shares: Array, cloud: Cloud | None, orbit: int) -> float:

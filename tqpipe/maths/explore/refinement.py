@@ -94,7 +94,8 @@ def refine_proposal(
         summed_up, rounds, grown, draws, float(log_mass), not grown and trees_overdue(rounds, brief)
     )
     refined = outcome()
-    return outcome() if search_for_copies(scout, refined.summary["unseen_copies"], brief) else refined
+    searched = search_for_copies(scout, refined.summary["unseen_copies"], refined.copies_axis, brief)
+    return outcome() if searched else refined
 
 
 def _fit_charts(
@@ -112,7 +113,7 @@ def _fit_charts(
         if not 0 < size <= brief.calls + overtime - terrain.spent:
             break
         position, values = rounds.draw(size)
-        if rounds.done == 1 and (twisted or len(scout.fitted.charts) > 1):
+        if twisted or len(scout.fitted.charts) > 1:
             search_collapsed(rounds, group_of(scout), brief)
         if not trial.refit(brief, copies_left):
             return False

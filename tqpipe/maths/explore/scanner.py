@@ -38,6 +38,7 @@ class Scanner(Atlas):
         super().__init__(fitted, log_mass, terrain)
         self.rng = rng
         self.stepped: list[int] = []
+        self.combed: set[int] = set()
         self._linear: LinearAxes | None = None
 
     def linear_axes(self, limit: int) -> LinearAxes:
@@ -132,15 +133,18 @@ class Scanner(Atlas):
             rows = [row for row in np.argsort(-heights) if heights[row] > self._top.height - _LOWEST_CROSS]
             found = self._climb_crosses([Peak(z[row], heights[row], axes) for row in rows], limit)
 
-    def comb_between_modes(self, limit: int) -> None:
-        """Seek more modes along the axis on which the heavy charts lie the most widths apart."""
+    def comb_between_modes(self, limit: int, axis: int | None = None) -> None:
+        """Seek more modes along an axis: by default that on which the heavy charts lie most widths apart."""
         centres = self.space.to_normal(self.centres()[self.fitted.log_weights > LOG_WORTH_A_VISIT])
-        if len(centres) <= self.orbit():
+        if axis is None and len(centres) <= self.orbit():
             return
         widths = widths_at(self.terrain, self._top, limit)
-        scan = Scan.even(int(np.argmax(np.ptp(centres, axis=0) / widths)), _COMB_CELLS, self._top.point)
+        axis = int(np.argmax(np.ptp(centres, axis=0) / widths)) if axis is None else axis
+        scan = Scan.even(axis, _COMB_CELLS, self._top.point)
+        start = self.terrain.spent
         for peak in comb(self.terrain, scan, widths, limit, self._familiar):
             self._adopt(peak, limit, foreseen=True)
+        self.combed |= {axis} if self.terrain.spent > start else set()
 
     def met_by_scans(self, z: Array) -> Array:
         """Which of these peaks a scan has climbed to as well, or to a copy of it."""

@@ -44,6 +44,8 @@ _PRECISE_ENOUGH, _PRECISE_AFTER_A_FIND = 7e-4, 3e-3
 _LENT_AN_AXIS, _AFAR, _AFAR_AFTER_A_FIND = 600, 0.5, 0.9
 # Among separate modes it lends more, but keeps this part of its own calls for the posterior's draws.
 _KEPT_PART = 0.25
+# With calls for so many rounds left, it spares those of one, however imprecise it will be.
+_ROUNDS_TO_SPARE_ONE = 10
 # However coarse a scan is, the estimate is still wanted to half of this.
 _MOST_UNSEEN = 0.02
 # The share of a second search that goes on probes, not climbs: with precision to spare, and among many modes.
@@ -169,6 +171,8 @@ def search_afar(rounds: ChartRounds, known: tuple[Array, Array], size: int, brie
     own = brief.afterwards - brief.overtime
     kept = min(max(own, needed), max(_KEPT_PART * own, rounds.calls_for(_PRECISE_ENOUGH)))
     calls = int(brief.calls + brief.afterwards - kept - scout.terrain.spent - size)
+    if brief.calls + brief.afterwards - scout.terrain.spent > _ROUNDS_TO_SPARE_ONE * size:
+        calls = max(calls, size)
     if calls < size / 2:
         return False
     known = scout.terrain.joined(known)
@@ -178,14 +182,19 @@ def search_afar(rounds: ChartRounds, known: tuple[Array, Array], size: int, brie
     return len(scout.fitted.charts) > charts
 
 
-def search_for_copies(scout: Scout, doubt: float, brief: Brief) -> bool:
-    """Climb from the prior, if modes have turned out to have equal shares. Says whether any ended."""
-    climbs = scout.prior_climbs
+def search_for_copies(scout: Scout, doubt: float, axis: int | None, brief: Brief) -> bool:
+    """Search on, if modes have turned out to have equal shares. Says whether that showed anything.
+
+    They may lie apart on one `axis` alone.
+    """
+    before = scout.prior_climbs, len(scout.combed)
     if doubt > _SOUND_UNSEEN_COPIES and brief.scout and brief.overtime:
         limit = min(scout.terrain.spent + int(_CLIMBS_SHARE * brief.calls), brief.calls + brief.overtime)
+        if axis is not None:
+            scout.comb_between_modes(limit, axis)
         while scout.assigned() < _SOUND_ARRIVALS and scout.climb_from_prior(limit):
             pass
-    return scout.prior_climbs > climbs
+    return (scout.prior_climbs, len(scout.combed)) != before
 
 
 def _probes_serve(scout: Scout) -> bool:

@@ -17,6 +17,7 @@ from tqpipe.maths.charts.chart import Chart
 from tqpipe.maths.charts.layers import Unbox
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.explore.leads import SURPRISE
+from tqpipe.maths.explore.modes import axes_apart
 from tqpipe.maths.fitting.starts import affine_chart
 from tqpipe.maths.stats.sobol import sobol_points
 from tqpipe.maths.stats.weights import systematic_rows
@@ -85,16 +86,17 @@ def hidden_twins(
     """The share of places where a narrower twin of the narrowest mode would show at none of the `probes`.
 
     `modes` lists each mode's charts. Where the twin's basin is like theirs, some of the `arrivals` of climbs
-    from the prior would have met it too.
+    from the prior would have met it too. The twin differs from the modes where they differ from each other.
     """
     log_volumes, ndim = _log_volumes(skirts, space), space.ndim
     widest = np.array([own[np.argmax(log_volumes[own])] for own in modes])
     if not np.isfinite(log_volumes[widest]).all():
         return 1.0
-    narrower = min(_NARROWER, _SCATTERS * log_volumes[widest].std() / ndim)
+    centre, apart = _layout([skirts.charts[index] for index in widest], ndim)
+    narrower = min(_NARROWER * apart.sum(), _SCATTERS * log_volumes[widest].std()) / ndim
     narrowest = widest[np.argmin(log_volumes[widest])]
     log_volume, probes = log_volumes[narrowest] - ndim * narrower, probes[-_MOST_PROBES:]
-    places = space.from_unit(rng.random((_TWINS, ndim)))
+    places = np.where(apart, space.from_unit(rng.random((_TWINS, ndim))), centre)
     at_probes, at_places = (skirts.charts[narrowest].to_normal(own)[0] for own in (probes, places))
     # A twin shows at a probe within this squared distance, in the narrowest skirt's widths.
     reach = 2 * _depth(skirts, log_volume, probes) * np.exp(-2 * narrower)
@@ -102,6 +104,16 @@ def hidden_twins(
     seen = [np.any(cdist([place], at_probes, "sqeuclidean") < reach) for place in at_places.T]
     basin = np.exp(log_volume - log_sum(log_volumes[widest])) / 2
     return float(min(1 - np.mean(seen), (1 - basin) ** arrivals))
+
+
+def _layout(skirts: list[Chart], ndim: int) -> tuple[Array, Array]:
+    """The mean of the skirts' centres, and the axes on which those lie apart."""
+    steps = np.column_stack([np.zeros(ndim), np.eye(ndim), -np.eye(ndim)])
+    points = np.array([own.from_normal(steps) for own in skirts])
+    centres, moves = points[:, 0], np.abs(points[:, 1:] - points[:, :1])
+    # The shorter move of each pair, since the other may cross the seam of an angle.
+    widths = np.linalg.norm(np.minimum(moves[:, :ndim], moves[:, ndim:]), axis=1)
+    return centres.mean(axis=0), axes_apart(centres, widths)
 
 
 def _skirt(chart: Chart) -> Chart:

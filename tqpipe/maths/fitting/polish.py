@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from tqpipe.arrays import Array, normalised
+from tqpipe.arrays import Array, log_sum, normalised
 from tqpipe.maths.charts.chart import Chart
 from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.charts.triangular import Triangular, candidate_features, last_axis, shapes
@@ -24,6 +24,8 @@ _LONGEST_MOVE = 2.0
 _SLOW_STEPS, _SLOW_GAIN = 2, 0.02
 # From this many on, the time of a fit goes on the number of its charts, and a step must gain that share.
 MANY_CHARTS, _SLOW_GAIN_IF_MANY = 5, 0.07
+# Weights alone take so many steps. This many points' worth of doubt keeps that of a chart with few points.
+_WEIGHING_STEPS, _DOUBTED_POINTS = 5, 3
 # A chart ignores the points of which it has less than this share.
 _LEAST_SHARE = 1e-4
 # New terms are chosen from a shortlist of this many, and that many more for each one wanted.
@@ -69,6 +71,24 @@ def polish(mixture: Mixture, cloud: Cloud, steps: int) -> Mixture:
         mixture, shares, log_density = trial, trial_shares, trial_density
         divergence, entropy = trial_divergence, trial_entropy
     return mixture
+
+
+def reweighed(mixture: Mixture, cloud: Cloud) -> Mixture:
+    """The same charts, each with its weight scaled by the mass that its points show over what it claims."""
+    if len(mixture.charts) == 1:
+        return mixture
+    logs, log_weights = mixture.log_chart_densities(cloud.position), mixture.log_weights
+    reached = logs.max(axis=0) > -np.inf
+    logs, cloud = logs[:, reached], cloud[reached]
+    if not cloud.effective_size:
+        return mixture
+    doubt = _DOUBTED_POINTS / cloud.effective_size
+    for _ in range(_WEIGHING_STEPS):
+        log_density = log_sum(logs + log_weights[:, None], axis=0)
+        shares = np.exp(logs + log_weights[:, None] - log_density)
+        shown, claimed = shares @ cloud.weight, shares @ normalised(log_density - cloud.log_source)
+        log_weights = log_weights + np.log((shown + doubt) / (claimed + doubt))
+    return Mixture.of(mixture.charts, log_weights)
 
 
 def grow(mixture: Mixture, cloud: Cloud, most: int) -> Mixture:

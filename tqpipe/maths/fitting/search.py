@@ -12,7 +12,7 @@ from tqpipe.maths.charts.triangular import Triangular
 from tqpipe.maths.fitting import starts
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.clusters import MOST_PIECES, cluster
-from tqpipe.maths.fitting.polish import MANY_CHARTS, grow, polish
+from tqpipe.maths.fitting.polish import MANY_CHARTS, grow, polish, reweighed
 from tqpipe.problem.space import Space
 
 # Below this divergence, a richer chart would not change the error that matters.
@@ -132,8 +132,8 @@ def _behind(mixture: Mixture, leader: Mixture, test: Cloud, factor: float) -> bo
 
 
 def refreshed(mixture: Mixture, cloud: Cloud, steps: int) -> Mixture:
-    """The same kind of charts, polished if the points can bear it."""
-    return polish(mixture, cloud, steps) if mixture.size <= _room(cloud) else mixture
+    """The same kind of charts: polished if the points can bear it, and otherwise only weighed anew."""
+    return polish(mixture, cloud, steps) if mixture.size <= _room(cloud) else reweighed(mixture, cloud)
 
 
 def pieces_of(cloud: Cloud, space: Space, rng: np.random.Generator, most: int = MOST_PIECES) -> Mixture:

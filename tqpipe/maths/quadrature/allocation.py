@@ -74,9 +74,7 @@ def plan_leaves(
         cost = sum(_variance(proposal, grown(train, leaves), train, test) for train, test in folds)
         if cost * _LEAST_GAIN ** (doublings + 1) < least:
             best, least = leaves, cost * _LEAST_GAIN ** (doublings + 1)
-    if not best:
-        return forest, volume_shares(proposal, forest)
-    forest = grown(points, best)
+    forest = grown(points, best) if best else forest
     return forest, _shares(proposal, forest, points)
 
 

@@ -14,6 +14,7 @@ from tqpipe.arrays import Array, log_of, log_sum
 from tqpipe.maths.charts.proposal import Proposal
 from tqpipe.maths.quadrature.necks import hidden_share, stretch_at
 from tqpipe.maths.quadrature.polynomials import polynomial_parts
+from tqpipe.maths.quadrature.shells import sums_by_shell
 from tqpipe.maths.stats.sobol import equal_sets, sobol_blocks, sobol_counts
 from tqpipe.maths.stats.tails import tail_shape
 from tqpipe.maths.stats.weights import effective_size
@@ -112,6 +113,10 @@ def integrate_batch(
         correction = _held_out_slopes(terms, centred)[:, :, None] * excess[:, None, :]
         if np.abs(correction.sum(axis=2).mean(axis=0)).max() < _MOST_CORRECTION:
             sums = sums - correction
+            if len(terms[0]) == 1 and not proposal.trees and np.min(terms) >= 0:
+                points = np.array(terms)[:, 0], np.array(controls), np.array(log_fitted)
+                by_shell = sums_by_shell(proposal.fitted, *points, starts, forest.ndim, rng)
+                sums = sums if by_shell is None else by_shell[:, None]
     if whole_box:
         smoothed = sums - polynomial_parts(units, terms)[:, :, None]
         sums = np.where(smoothed.std(axis=0) < _CLEAR_GAIN * sums.std(axis=0), smoothed, sums)
