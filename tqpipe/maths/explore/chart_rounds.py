@@ -1,23 +1,21 @@
-"""Rounds of drawing from the charts, reweighting every point by the balance heuristic, and refitting."""
+"""Rounds of drawing from the charts and refitting them."""
 
 import numpy as np
 
-from tqpipe.arrays import Array, log_sum
-from tqpipe.maths.charts.mixture import Mixture
+from tqpipe.arrays import Array
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.brief import Brief
+from tqpipe.maths.explore.history import History
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.islands import Effort, first_pieces, refit
 from tqpipe.maths.fitting.polish import MANY_CHARTS
 from tqpipe.maths.partition.collapse import Collapse
 
-# A point this many times heavier than a round's average one marks ground still to be covered.
-_FRONTIER = 2.5
 # Light charts get more than their share of a round's points, so that they can be refitted too.
 _EVENNESS = 0.6
 # A round that raises the mass by this much, in log, shows that some is still being found.
-_RISE = 0.05
+RISE = 0.05
 # Charts creep up a slope if each of so many rounds in a row adds this much.
 _CREEPING_ROUNDS, CREEP = 3, 0.03
 # A misfit above POOR is never settled, and one below FINE always is; between, it must have stopped falling.
@@ -34,14 +32,15 @@ _WORTH_A_SEARCH = {1: 0.1, 2: 3e-4, 3: 0.1}
 # Many charts take seconds to search among or polish, and gain no digit. So each is left out if the misfit
 # would give about this error of log Z with plain random points. Sobol points do two or three times as well.
 _NO_SEARCH_BELOW, _NO_POLISH_BELOW = 3e-3, 1.4e-3
+# Above this variance of the weights, pieces leave gaps whose rare points spoil that forecast. They then get
+# one search however many calls the estimate has, or more calls would give a worse result.
+_GAPPED = 0.05
 # A few charts are quicker, and their search is left out below this error. One alone always has its search.
 _NO_SEARCH_OF_FEW_BELOW = 7e-4
 # So many charts are searched among in about a second.
 QUICKLY_REFITTED = 12
 # The points of a collapsed search are capped until they count as so many, lest one decide the fit.
 _COLLAPSED_WORTH = 50
-# A draw whose own log density is this far below that of all the useful ones has overflowed in its chart.
-_OVERFLOWED = 100.0
 # A search among many charts is stuck if it leaves this share of a misfit above that one.
 _STUCK_SHARE, _STUCK_ABOVE = 0.9, 0.15
 
@@ -56,69 +55,6 @@ def worth_polishing(charts: int, misfit: float, calls: int) -> bool:
     return charts < MANY_CHARTS or not calls or _forecast(misfit, calls) > _NO_POLISH_BELOW
 
 
-class _History:
-    """The sampler's draws and every round's points, as one sample from the sum of their densities."""
-
-    def __init__(self, draws: Cloud, log_mass: float) -> None:
-        self.log_mass = log_mass
-        self.position, self.log_target = draws.position, draws.log_target
-        # The draws may be correlated or plain wrong, so they count for less than their number.
-        self.log_draws = np.log(0.5 * draws.effective_size)
-        self.log_copies = np.log(np.maximum(draws.weight, 1e-300)) + self.log_draws
-        self.n_draws = len(draws)
-        self.log_proposed = np.full(len(draws), -np.inf)
-        self.proposals: list[tuple[Mixture, float]] = []
-        self._kept: list[int] = []
-
-    def add(self, proposal: Mixture, position: Array, log_target: Array) -> None:
-        log_count = np.log(len(position))
-        own = proposal.log_density(position)
-        # Such a draw would outweigh all others in the mass of any later chart that reaches it.
-        useful = own[(log_target > -np.inf) & (own > -np.inf)]
-        kept = own > (useful.min() - _OVERFLOWED if len(useful) else -np.inf)
-        position, log_target = position[kept], log_target[kept]
-        logs = [own[kept] + log_count, *(old.log_density(position) + count for old, count in self.proposals)]
-        earlier = np.logaddexp(self.log_proposed, proposal.log_density(self.position) + log_count)
-        self.log_proposed = np.concatenate([earlier, log_sum(np.array(logs), axis=0)])
-        self.position = np.concatenate([self.position, position])
-        self.log_target = np.concatenate([self.log_target, log_target])
-        self.log_copies = np.concatenate([self.log_copies, np.zeros(len(position))])
-        self.proposals.append((proposal, log_count))
-        self._kept.append(len(position))
-
-    def with_draws(self, draws: Cloud, log_mass: float) -> "_History":
-        """The same rounds, beside other draws."""
-        history, fresh = _History(draws, log_mass), self.fresh()
-        ends = np.cumsum(self._kept)
-        for (proposal, _), kept, end in zip(self.proposals, self._kept, ends, strict=True):
-            history.add(proposal, fresh.position[end - kept : end], fresh.log_target[end - kept : end])
-        return history
-
-    def at_frontier(self, log_mass: float) -> bool:
-        """Whether the last round met mass that all the rounds together have barely covered."""
-        count = self.proposals[-1][1]
-        log_weight = (self.log_target - self.log_proposed)[len(self.position) - self._kept[-1] :]
-        return bool(log_weight.max(initial=-np.inf) - log_mass + count > np.log(_FRONTIER))
-
-    def cloud(self) -> tuple[Cloud, float]:
-        """The points with their source density, and the log integral that it rests on."""
-        fresh = self.fresh()
-        log_mass = float(log_sum(fresh.log_target - fresh.log_source))
-        if log_mass == -np.inf:
-            log_mass = float(self.log_target.max())
-        # The draws stand only for the mass that was known when they were made.
-        covered = np.where(
-            np.arange(len(self.position)) < self.n_draws, min(log_mass, self.log_mass), log_mass
-        )
-        source = np.logaddexp(self.log_proposed, self.log_draws + self.log_target - covered)
-        return Cloud(self.position, self.log_target, source - self.log_copies, probed=True), log_mass
-
-    def fresh(self) -> Cloud:
-        """The rounds' points alone, whose weights owe nothing to the sampler."""
-        own = slice(self.n_draws, None)
-        return Cloud(self.position[own], self.log_target[own], self.log_proposed[own], probed=True)
-
-
 class ChartRounds:
     """`foreseen` is the charts' misfit on the last round before they were refitted, and `misfit` after."""
 
@@ -126,7 +62,7 @@ class ChartRounds:
         self.scout, self.cloud = scout, draws
         self._search: Effort = "search" if brief.bend else "affine"
         self._afterwards, self._supplied = brief.afterwards, brief.supplied
-        self.history = _History(draws, log_mass)
+        self.history = History(draws, log_mass)
         self.done = self.calm = self._searched_at = self._finds_weighed = 0
         self.misfit = self.foreseen = np.inf
         self.rising = self._stuck = self._regrouped = False
@@ -142,7 +78,7 @@ class ChartRounds:
         self.history.add(mixture, position, values)
         self.cloud, log_mass = self.history.cloud()
         self._log_masses.append(log_mass)
-        self.rising, scout.log_mass = log_mass > scout.log_mass + _RISE or self._creeping, log_mass
+        self.rising, scout.log_mass = log_mass > scout.log_mass + RISE or self._creeping, log_mass
         self.done, self._finds_weighed = self.done + 1, len(scout.finds)
         self.misfit = self.foreseen = self._misfit()
         return position, values
@@ -168,7 +104,8 @@ class ChartRounds:
         error = _forecast(self.foreseen, self._afterwards) if charts > 1 and self._afterwards else np.inf
         effort: Effort = "polish" if worth_polishing(charts, self.foreseen, self._afterwards) else "weigh"
         due = eager or self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
-        due &= error > (_NO_SEARCH_BELOW if many else _NO_SEARCH_OF_FEW_BELOW)
+        imprecise = error > (_NO_SEARCH_BELOW if many else _NO_SEARCH_OF_FEW_BELOW)
+        due = due and (imprecise or (not self._searched_at and self._variance() > _GAPPED))
         if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
             effort, self._searched_at = self._search, self.done
         self._fit(effort, afresh)
@@ -206,7 +143,7 @@ class ChartRounds:
         """The peaks that the rounds' points show nothing of: after a round, unforeseen ones that add mass."""
         if not self.done:
             return len(self.scout.finds)
-        added = self.scout.log_mass > self._log_masses[-1] + _RISE
+        added = self.scout.log_mass > self._log_masses[-1] + RISE
         return sum(added and not find.foreseen for find in self.scout.finds[self._finds_weighed :])
 
     def calls_for(self, error: float) -> float:
@@ -226,6 +163,15 @@ class ChartRounds:
     def _creeping(self) -> bool:
         rises = np.diff(self._log_masses)[-_CREEPING_ROUNDS:]
         return bool(len(rises) == _CREEPING_ROUNDS and rises.min() > CREEP)
+
+    def _variance(self) -> float:
+        """That of the last round's weights, less the charts' own part, as all the points so far tell it."""
+        held = self.cloud.weight > 0
+        log_fitted = self.scout.fitted.log_density(self.cloud.position)
+        log_target = self.cloud.log_target[held] - self.cloud.log_mass(log_fitted)
+        with np.errstate(all="ignore"):
+            ratio = np.exp(log_target - self.history.log_latest[held])
+            return float(self.cloud.weight[held] @ (np.expm1(log_fitted[held] - log_target) ** 2 * ratio))
 
     def _misfit(self) -> float:
         return self.cloud.misfit(self.scout.fitted.log_density(self.cloud.position))[0]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from tqpipe.arrays import Array
+from tqpipe.maths.fitting.cloud import moments
 from tqpipe.maths.stats.weights import effective_size
 from tqpipe.maths.trees.forest import members
 
@@ -58,17 +59,20 @@ class Modes:
         return np.asarray(self.label[np.argmin(costs, axis=0)])
 
 
-def lone_axis(z: Array, weight: Array, label: Array) -> int | None:
-    """The axis along which the modes of equal share lie apart, if there is just one."""
+def axes_of_copies(z: Array, weight: Array, label: Array, orbit: int) -> Array:
+    """The axes along which the modes of equal share lie apart, the clearest first.
+
+    There are none if those modes are no more than one `orbit` of the known symmetries.
+    """
     members = [label == mode for mode in _of_equal_share(np.bincount(label, weight) / weight.sum())]
-    if len(members) < 2:
-        return None
-    centres = np.array([np.average(z[rows], 0, weight[rows]) for rows in members])
-    squares = [
-        np.average((z[rows] - own) ** 2, 0, weight[rows]) for rows, own in zip(members, centres, strict=True)
-    ]
-    apart = np.flatnonzero(axes_apart(centres, np.sqrt(squares)))
-    return int(apart[0]) if len(apart) == 1 else None
+    if len(members) <= orbit:
+        return np.empty(0, dtype=int)
+    centres, variances = zip(
+        *(moments(z[rows].T, weight[rows] / weight[rows].sum()) for rows in members), strict=True
+    )
+    widths = np.sqrt([np.diag(own) for own in variances])
+    order = np.argsort(-np.ptp(centres, axis=0) / np.median(widths, axis=0))
+    return order[axes_apart(np.array(centres), widths)[order]]
 
 
 def axes_apart(centres: Array, widths: Array) -> Array:

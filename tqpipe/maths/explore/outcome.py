@@ -9,8 +9,8 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.proposal import Proposal
 from tqpipe.maths.charts.tree import TreeChart
 from tqpipe.maths.explore.chart_rounds import ChartRounds
-from tqpipe.maths.explore.modes import LEAST_SHARE, Modes, lone_axis, unseen_copies
-from tqpipe.maths.explore.scouting import Scout
+from tqpipe.maths.explore.modes import LEAST_SHARE, Modes, axes_of_copies, unseen_copies
+from tqpipe.maths.explore.scouting import LUCKY_PROBES, Scout
 from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.fitting.islands import count_modes, island_shares
 from tqpipe.maths.partition.adaptive import CAPPED
@@ -46,7 +46,7 @@ class Refined:
     """`tops` are the positions of the modes' highest points, the heaviest mode first.
 
     `marginal` is a proposal over the hard axes alone, if the rest are to be integrated out.
-    Modes of equal share may lie apart along one axis alone, the `copies_axis`.
+    A comb along `comb_axis` would settle whether modes of equal share have a further copy.
     """
 
     proposal: Proposal
@@ -55,15 +55,21 @@ class Refined:
     tops: Array
     shares: list[float]
     marginal: Proposal | None
-    copies_axis: int | None
+    comb_axis: int | None
 
 
 def summed_up(
-    rounds: ChartRounds, grown: Grown | None, draws: Cloud, sampled_log_mass: float, overdue: bool
+    rounds: ChartRounds,
+    grown: Grown | None,
+    draws: Cloud,
+    sampled_log_mass: float,
+    overdue: bool,
+    late_modes: int = 0,
 ) -> Refined:
     """`draws` are the sampler's, which tell the modes that it had found by itself, and their mass.
 
-    Trees are `overdue` if the calls ran out while the charts were still poor.
+    Trees are `overdue` if the calls ran out while the charts were still poor. No round has weighed the
+    `late_modes`.
     """
     scout, space, cloud = rounds.scout, rounds.scout.space, grown.cloud if grown else rounds.cloud
     proposal = Proposal.around(scout.fitted, space)
@@ -113,16 +119,19 @@ def summed_up(
     many = many and count_modes(scout.fitted, cloud) > 1
     hidden = scout.hidden_twins(population) if many else 0.0
     lucky = [mode for mode in telling if len(listed) > 1 and not many and all(map(scout.lucky, missed[mode]))]
+    if lucky and rounds.collapse:
+        hits = modes.labels(folded(rounds.collapse.blind_hits()))
+        lucky = [mode for mode in lucky if np.sum(hits == mode) < LUCKY_PROBES]
     # Where trees are needed, a light mode is mostly the far end of a ridge. Its like count in the error.
     ends = [mode for mode in lucky if tree and shares[mode] < _RIDGE_END_SHARE]
     light = shares < _LIGHT_SHARE
     if sum(len(scan.axes) for scan in scout.scans) > 1:
         strays = np.setdiff1d(found, found[scout.met_by_scans(finds)])
         light[[mode for mode in listed if mode in strays and shares[mode] < _STRAY_SHARE]] = True
-    unweighed = 0 if grown else rounds.unweighed_finds
-    # Relabelling moves two axes or more. Copies along a single one are for a comb to find.
-    copies_axis = None if marginal else lone_axis(z, few.weight, label)
-    combed = copies_axis in scout.combed
+    unweighed = max(late_modes, 0 if grown else rounds.unweighed_finds)
+    apart = axes[axes_of_copies(z, few.weight, label, orbit)].tolist()
+    # Relabelling moves two axes or more, and takes climbs to find. Beside a rough axis those do not arrive.
+    comb_axis = apart[0] if apart and (scout.scans or len(apart) == 1) else None
     summary = {
         "modes": len(listed),
         "rounds": rounds.done + (grown.rounds if grown else 0),
@@ -143,9 +152,7 @@ def summed_up(
         if many
         else float(np.linalg.norm(shares[ends])),
         "still_finding": unweighed > 0 or (len(missed) > 1 and any(own[0].late for own in missed.values())),
-        "unseen_copies": 0.0
-        if combed
-        else _unseen_copies(scout, shares[listed], None if tree else cloud, orbit),
+        "unseen_copies": _unseen_copies(scout, shares[listed], None if tree else cloud, orbit, apart),
         "rough": bool(scout.scans or grown or len(listed) > 1),
         # Charts that beat the trees, but were still finding mass, have seen no more of the fringes.
         "fringe_share": _fringe_share(cloud) if grown and not marginal and (tree or rounds.rising) else 0.0,
@@ -154,14 +161,16 @@ def summed_up(
             scout, tree, axes[guide.hard_axes()].tolist() if guide else [], uncharted, shares[light].sum()
         ),
     }
-    return Refined(
-        proposal, cloud, summary, few.position[tops], shares[listed].tolist(), marginal, copies_axis
-    )
+    return Refined(proposal, cloud, summary, few.position[tops], shares[listed].tolist(), marginal, comb_axis)
 
 
-def _unseen_copies(scout: Scout, shares: Array, cloud: Cloud | None, orbit: int) -> float:
-    """Counts of points may blur equal `shares`. So with a `cloud`, the charts' own are judged too."""
-    if scout.scans or scout.switches:
+def _unseen_copies(scout: Scout, shares: Array, cloud: Cloud | None, orbit: int, apart: list[int]) -> float:
+    """Counts of points may blur equal `shares`. So with a `cloud`, the charts' own are judged too.
+
+    A scan or a comb would have met a further copy along one of the axes on which the known ones lie `apart`.
+    """
+    swept = scout.combed.union(*(scan.axes for scan in scout.scans)).intersection(apart)
+    if scout.switches or (swept and len(apart) == 1) or (scout.scans and (swept or not apart)):
         return 0.0
     ways = [shares] if cloud is None else [shares, island_shares(scout.fitted, cloud)]
     arrivals = scout.assigned()

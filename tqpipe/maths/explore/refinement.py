@@ -8,7 +8,7 @@ import numpy as np
 from tqpipe.arrays import Array
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.brief import Brief
-from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
+from tqpipe.maths.explore.chart_rounds import POOR, RISE, ChartRounds
 from tqpipe.maths.explore.collapsing import search_collapsed
 from tqpipe.maths.explore.handover import (
     MOST_ROUNDS,
@@ -94,8 +94,10 @@ def refine_proposal(
         summed_up, rounds, grown, draws, float(log_mass), not grown and trees_overdue(rounds, brief)
     )
     refined = outcome()
-    searched = search_for_copies(scout, refined.summary["unseen_copies"], refined.copies_axis, brief)
-    return outcome() if searched else refined
+    known_mass = scout.log_mass
+    if search_for_copies(scout, refined.summary["unseen_copies"], brief, refined.comb_axis):
+        return outcome(late_modes=int(scout.log_mass > known_mass + RISE))
+    return refined
 
 
 def _fit_charts(

@@ -34,7 +34,7 @@ _ROOM_FOR_AXES = 4
 # On a curved ridge many steps gain little, so the climb to the summit bears this many in a row.
 _SUMMIT_PATIENCE = 10
 # A mode whose basin fewer probes than this fell in was found by luck. So many probes are enough to tell.
-_LUCKY_PROBES, _PROBES_JUDGED = 8, 60_000
+LUCKY_PROBES, _PROBES_JUDGED = 8, 60_000
 # With this share of places left where a twin could hide, further probes are of little use.
 _WELL_PROBED = 0.005
 # A climb that gains this much began far below the top, and may have stopped short of it.
@@ -287,7 +287,7 @@ class Scout(Scanner):
         step = len(probes) // _PROBES_JUDGED + 1
         position = np.concatenate([self.space.from_normal(find.point[None]), probes[::step]])
         owner = np.argmax(self._skirts.of(self.fitted).shares(position)[0], axis=0)
-        return not find.foreseen and step * np.sum(owner[1:] == owner[0]) < _LUCKY_PROBES
+        return not find.foreseen and step * np.sum(owner[1:] == owner[0]) < LUCKY_PROBES
 
     def hidden_twins(self, modes: list[Array]) -> float:
         """How likely a further, narrower mode is to have gone unseen. `modes` lists each one's charts."""

@@ -182,17 +182,17 @@ def search_afar(rounds: ChartRounds, known: tuple[Array, Array], size: int, brie
     return len(scout.fitted.charts) > charts
 
 
-def search_for_copies(scout: Scout, doubt: float, axis: int | None, brief: Brief) -> bool:
+def search_for_copies(scout: Scout, doubt: float, brief: Brief, axis: int | None = None) -> bool:
     """Search on, if modes have turned out to have equal shares. Says whether that showed anything.
 
-    They may lie apart on one `axis` alone.
+    A comb goes along `axis`, if there is one.
     """
     before = scout.prior_climbs, len(scout.combed)
     if doubt > _SOUND_UNSEEN_COPIES and brief.scout and brief.overtime:
         limit = min(scout.terrain.spent + int(_CLIMBS_SHARE * brief.calls), brief.calls + brief.overtime)
         if axis is not None:
             scout.comb_between_modes(limit, axis)
-        while scout.assigned() < _SOUND_ARRIVALS and scout.climb_from_prior(limit):
+        while not scout.scans and scout.assigned() < _SOUND_ARRIVALS and scout.climb_from_prior(limit):
             pass
     return (scout.prior_climbs, len(scout.combed)) != before
 

@@ -36,6 +36,8 @@ _KNOWN_WORTH, _KNOWN_POINTS, _THINNING_POWER = 100, 1500, 0.6
 _FEWEST_POINTS = 20
 # A round that raises the mass by this much, in log, shows that some is still being found.
 _RISE = 0.1
+# A draw within this of the highest, in log, would bring the next round's patches to its mode.
+_HIT_DEPTH = 8.0
 # The quadratics may fail at this share of the points, and that share of the mass may lie at a table's end.
 _MOST_UNSOUND, _MOST_AT_THE_ENDS = 0.02, 0.002
 
@@ -61,6 +63,7 @@ class Collapse:
         z = group.folded(z, weight, z[np.argmax(weight)])
         self._known = grow_tree(z, weight, boxed, group.anchored(z, weight), rng, None)
         self._rounds: list[Solved] = []
+        self._blind: list[Array] = []
         self.efficiency, self.log_mass, self.rising, self.sound = 0.0, -np.inf, False, True
 
     @property
@@ -79,7 +82,9 @@ class Collapse:
         z = np.concatenate(
             [own.scores_from_cube(sobol_points(n, len(self.hard), self.rng)) for own, n in sources]
         )
-        z = z[np.isfinite(z).all(axis=1)]
+        finite = np.isfinite(z).all(axis=1)
+        z = z[finite]
+        self._blind.append(np.flatnonzero(finite) < counts[0])
         self._rounds.append(solved := self.linear.solve(self.terrain, z, self.rng))
         log_density = self._sample.add(sources, z, solved.marginal)
         self.efficiency = efficiency(solved.marginal, log_density, log_density)
@@ -98,6 +103,12 @@ class Collapse:
         kept, space = log_weight > self.log_mass + LOG_NEGLIGIBLE, self.terrain.space
         log_target = height[kept] - space.log_stretch(z[kept])
         return Cloud(space.from_normal(z[kept]), log_target, log_target - log_weight[kept])
+
+    def blind_hits(self) -> Array:
+        """The positions of the draws from the prior that came near the top, with the linear axes solved."""
+        solved = self._weighted()[0]
+        hit = np.concatenate(self._blind) & (solved.marginal > solved.marginal.max() - _HIT_DEPTH)
+        return self.terrain.space.from_normal(solved.z[hit])
 
     def proposal(self) -> Proposal:
         """The estimate's, over the hard axes."""
