@@ -5,76 +5,100 @@ from itertools import product
 import numpy as np
 from scipy import special, stats
 
-from recipes.benchmarks.rugged.exact import Model, log_product_rule, separable
+from recipes.benchmarks.rugged.exact import (
+    Model,
+    log_marginal,
+    log_normal,
+    log_prior_integral,
+    log_product_rule,
+)
 from tqpipe.arrays import Array
 
 
-def thin_film(seed: int, colours: int = 30, noise: float = 0.03) -> Model:
-    """Optics: the fringes that two stacked films of unknown thickness make in reflected light."""
-    rng, wavenumber = np.random.default_rng([60, seed]), 2 * np.pi / np.linspace(0.4, 0.8, colours)
+def arm_pose(seed: int, noise: float = 0.05, nodes: int = 128) -> Model:
+    """Robotics: four joint angles of a flat arm, from its tip's place and a rough gauge at its wrist."""
+    rng, links, gauge = np.random.default_rng([63, seed]), np.array([1.0, 0.8, 0.6, 0.3]), 3.0
 
-    def basis(microns: Array) -> Array:
-        """Single reflections at the three faces, and a dark level. The films' indices are 1.4 and 2."""
-        phase = 2 * np.cumsum(microns * [1.4, 2.0], axis=1)[:, :, None] * wavenumber
-        wave = -0.17 + np.array([-0.18, 0.14]) @ np.exp(1j * phase)
-        return np.stack([np.abs(wave) ** 2, np.full(wave.shape, 0.1)], axis=1)
+    def tip(angles: Array) -> Array:
+        return np.asarray(np.exp(1j * np.cumsum(angles, axis=1)) @ links)
 
-    y = np.array([1.0, 0.2]) @ basis(rng.uniform(0.2, 1.0, (1, 2)))[0] + noise * rng.standard_normal(colours)
-    return separable(y, basis, [stats.uniform(0.05, 1.15)] * 2, noise, 1.0, 600)
-
-
-def headings(seed: int, birds: int = 40, nodes: tuple[int, ...] = (80, 16, 20)) -> Model:
-    """Ornithology: migrants leave on two unlabelled headings, one of them near the compass's seam."""
-    rng = np.random.default_rng([61, seed])
-    routes = np.array([rng.normal(0, 0.15), rng.uniform(1, 5)])
-    seen = rng.vonmises(routes[(rng.random(birds) < 0.2).astype(int)], 4.0)
+    true = rng.uniform(-np.pi, np.pi, (1, 4))
+    seen = tip(true)[0] + noise * (rng.standard_normal(2) @ [1, 1j])
+    wrist = stats.vonmises(gauge, rng.vonmises(true[0, 3], gauge))
 
     def log_likelihood(x: Array) -> Array:
-        """`x` holds the two headings, their common concentration, and the first one's share."""
-        first, second = (np.exp(x[:, 2:3] * (np.cos(seen - x[:, [own]]) - 1)) for own in (0, 1))
-        density = (x[:, 3:] * first + (1 - x[:, 3:]) * second) / (2 * np.pi * special.i0e(x[:, 2:3]))
-        return np.asarray(np.log(density).sum(axis=1))
+        miss = tip(x) - seen
+        return np.asarray(log_normal(np.c_[miss.real, miss.imag], noise) + wrist.logpdf(x[:, 3]))
 
-    def over_headings(rest: Array) -> Array:
-        """Return means over evenly spaced headings, which is the best rule for a periodic function."""
-        turns = np.array(list(product(2 * np.pi * np.arange(nodes[0]) / nodes[0], repeat=2)))
-        logs = [log_likelihood(np.column_stack([turns, np.tile(own, (len(turns), 1))])) for own in rest]
-        return np.asarray(special.logsumexp(logs, axis=1, b=1 / len(turns)))
-
-    priors = [stats.uniform(0, 2 * np.pi)] * 2 + [stats.loguniform(0.5, 15), stats.uniform(0, 1)]
-    return Model(priors, log_likelihood, lambda: log_product_rule(over_headings, priors[2:], list(nodes[1:])))
-
-
-def shy_animals(seed: int, nights: int = 6, animals: int = 70, nodes: int = 70) -> Model:
-    """Conservation: a whole number of animals, of two unlabelled kinds that are trapped unequally often."""
-    rng, times, most = np.random.default_rng([62, seed]), np.arange(nights + 1), 3 * animals
-    caught = rng.binomial(nights, np.where(rng.random(animals) < 0.6, 0.12, 0.55))
-    counts = np.bincount(caught, minlength=nights + 1)[1:]
-
-    def log_chances(x: Array) -> Array:
-        """Of being caught so many times. `x` holds each kind's chance a night, and the first one's share."""
-        first, second = (x[:, [own]] ** times * (1 - x[:, [own]]) ** (nights - times) for own in (0, 1))
-        with np.errstate(divide="ignore"):
-            return np.asarray(
-                np.log(special.comb(nights, times) * (x[:, 2:] * first + (1 - x[:, 2:]) * second))
-            )
-
-    def multinomial(total: Array, logs: Array) -> Array:
-        unseen = np.maximum(total - counts.sum(), 0)
-        ways = special.gammaln(total + 1) - special.gammaln(unseen + 1) - special.gammaln(counts + 1).sum()
-        return np.where(
-            total < counts.sum(), -np.inf, ways + unseen * logs[:, :1] + logs[:, 1:] @ counts[:, None]
+    def log_z() -> float:
+        """The shoulder turns the whole arm, which gives a Bessel function. The rest are periodic."""
+        turns = 2 * np.pi * np.arange(nodes) / nodes
+        rest = np.c_[np.zeros(nodes**2), list(product(turns, repeat=2))]
+        reach = np.abs([tip(np.c_[rest, np.full(len(rest), last)]) for last in turns])
+        logs = np.log(special.i0e(reach * abs(seen) / noise**2)) - 0.5 * ((reach - abs(seen)) / noise) ** 2
+        return float(
+            special.logsumexp(logs + wrist.logpdf(turns)[:, None], b=1 / (2 * np.pi * noise**2 * nodes**3))
         )
 
-    def summed_out(x: Array) -> Array:
-        return np.asarray(special.logsumexp(multinomial(np.arange(1, most + 1), log_chances(x)), 1, 1 / most))
+    return Model([stats.uniform(-np.pi, 2 * np.pi)] * 4, log_likelihood, log_z)
 
-    chances = [stats.beta(1.5, 1.5), stats.beta(1.5, 1.5), stats.uniform(0, 1)]
+
+def bad_batch(seed: int, parts: int = 80, longest: int = 20) -> Model:
+    """Manufacturing: a gauge of unknown noise drifts, and reads high for an unknown run of parts."""
+    rng, order, noise = np.random.default_rng([64, seed]), np.arange(parts), stats.lognorm(0.4)
+
+    def basis(run: Array) -> Array:
+        """`run` holds the first bad part and their number."""
+        bad = (order >= run[:, :1]) & (order < run[:, :1] + run[:, 1:])
+        return np.stack(np.broadcast_arrays(1.0, order / parts - 0.5, bad), axis=1)
+
+    true = np.array([[rng.integers(parts - 1), rng.integers(longest // 3, longest) + 1]])
+    y = np.array([0.3, 0.8, 1.6]) @ basis(true)[0] + rng.standard_normal(parts)
+    designs = basis(np.array(list(product(order, range(1, longest + 1)))))
+
+    def log_likelihood(x: Array) -> Array:
+        return log_normal(y - np.einsum("mk,mkn->mn", x[:, 3:], basis(x[:, :2])), x[:, 2:3])
+
+    def summed_out(scales: Array) -> Array:
+        logs = [log_marginal(designs, y, scale, 1.5) for scale in scales[:, 0]]
+        return np.asarray(special.logsumexp(logs, axis=1, b=1 / len(designs)))
+
     return Model(
-        [stats.randint(1, most + 1), *chances],
-        lambda x: multinomial(x[:, :1], log_chances(x[:, 1:]))[:, 0],
-        lambda: log_product_rule(summed_out, chances, [nodes, nodes, nodes // 2]),
+        [stats.randint(0, parts), stats.randint(1, longest + 1), noise, *[stats.norm(0, 1.5)] * 3],
+        log_likelihood,
+        lambda: log_product_rule(summed_out, [noise], [48]),
     )
 
 
-FAMILIES = (thin_film, headings, shy_animals)
+def qubit(seed: int, pulses: int = 14, shots: int = 12) -> Model:
+    """Quantum control: a fading Rabi oscillation of unknown drive and detuning, from few shots."""
+    rng = np.random.default_rng([65, seed])
+    t, fading = np.sort(rng.uniform(0, 6, pulses)), stats.loguniform(0.02, 0.5)
+
+    def chance(drive: Array, detuning: Array, rate: Array) -> Array:
+        square = drive**2 + detuning**2
+        flipped = drive**2 / square * (1 - np.exp(-rate * t) * np.cos(np.sqrt(square) * t)) / 2
+        return np.asarray(0.03 + 0.94 * flipped)
+
+    ones = rng.binomial(shots, chance(*rng.uniform([4, -6, 0.05], [14, 6, 0.2])[:, None]))
+    log_ways = np.log(special.comb(shots, ones)).sum()
+
+    def log_likelihood(x: Array) -> Array:
+        p = chance(x[:, :1], x[:, 1:2], x[:, 2:])
+        return np.asarray(np.log(p) @ ones + np.log1p(-p) @ (shots - ones) + log_ways)
+
+    def over_rates(pairs: Array) -> Array:
+        u, weights = special.roots_sh_legendre(16)
+        logs = [log_likelihood(np.c_[pairs, np.full(len(pairs), rate)]) for rate in fading.ppf(u)]
+        return np.asarray(special.logsumexp(logs, axis=0, b=weights[:, None]))
+
+    drive, detuning = stats.uniform(0.5, 19.5), stats.norm(0, 5)
+    # The sign of the detuning does not matter, so half of its prior will do.
+    return Model(
+        [drive, detuning, fading],
+        log_likelihood,
+        lambda: log_prior_integral(over_rates, [drive, stats.halfnorm(0, 5)], 250),
+    )
+
+
+FAMILIES = (arm_pose, bad_batch, qubit)

@@ -19,6 +19,7 @@ from recipes.benchmarks.rugged import (
     material_families,
     measurement_families,
     more_families,
+    nature_families,
     paired_families,
     regression_families,
     signal_families,
@@ -43,6 +44,7 @@ _MODULES = (
     measurement_families,
     curve_families,
     survey_families,
+    nature_families,
 )
 DEVELOPED_ON = {own.__name__: own for module in _MODULES for own in module.FAMILIES}
 HELD_OUT = {family.__name__: family for family in held_out.FAMILIES}

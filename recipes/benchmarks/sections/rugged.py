@@ -32,7 +32,7 @@ BUDGETS = (3_000, 12_500, 25_000, DEFAULT, AMPLE)
 PEERS = ("dynesty-capped", "nautilus-capped")
 NO_TREE = "tqpipe-charts-only"
 # The method was tuned on seeds below this.
-FIRST_SEED = 1200
+FIRST_SEED = 1300
 # Ten runs cannot tell a rate of 90% from one of 80%, so a family that misses in those gets this many.
 AMPLE_SEEDS, SEEDS_AFTER_A_MISS = 10, 40
 # The peers are slow, and ran on this one seed.

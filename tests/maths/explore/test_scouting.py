@@ -9,7 +9,7 @@ from tqpipe.maths.charts.mixture import Mixture
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.leads import Leads
-from tqpipe.maths.explore.modes import unseen_copies
+from tqpipe.maths.explore.modes import axes_of_copies, unseen_copies
 from tqpipe.maths.explore.scouting import Scout
 from tqpipe.maths.explore.searching import search_for_copies
 from tqpipe.maths.explore.skirts import Skirts, aimed_probes, hidden_twins
@@ -148,3 +148,39 @@ def test_equal_shares_at_the_end_bring_climbs_until_a_further_copy_is_ruled_out(
 def test_ground_is_well_probed_only_once_a_twin_could_hide_nowhere():
     scout, probes = scout_of_two_equal_modes(2, 0.02), np.random.default_rng(1).standard_normal((30_000, 2))
     assert scout.well_probed(probes) and not scout.well_probed(probes[:5])
+
+
+def test_a_comb_finds_the_copy_that_lies_further_along_the_axis_of_the_known_ones():
+    space, centres = Space(np.zeros(3, dtype=bool)), [np.array([place, 0.5, 0.5]) for place in (-1, 0, 1.0)]
+    charts = [normal(centre, 0.03**2 * np.eye(3)) for centre in centres]
+    terrain = Terrain(Mixture.of(charts).log_density, space)
+    scout = Scout(Mixture.of(charts[:2]), np.log(2 / 3), terrain, np.random.default_rng(0))
+    scout.summit(centres[0][None], terrain.evaluate(centres[0][None]), 100)
+    scout.arrivals = 100  # So that no climb from the prior is made.
+    assert search_for_copies(scout, 1.0, Brief(20_000, 5000), axis=0)
+    assert scout.combed == {0} and scout.log_mass == pytest.approx(0, abs=0.02)
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.permutations(range(5)), st.integers(1, 3), st.integers(0, 10**6))
+def test_copies_lie_apart_on_the_axes_that_they_differ_in(order, count, seed):
+    """A third mode, of another share, lies elsewhere on every axis."""
+    label = np.repeat([0, 1, 2], [400, 400, 200])
+    z = np.random.default_rng(seed).standard_normal((len(label), 5)) + 20 * (label == 2)[:, None]
+    z[np.ix_(label == 1, order[:count])] += [40, 20, 10][:count]
+    assert axes_of_copies(z, np.ones(len(z)), label, 1).tolist() == order[:count]
+    assert not len(axes_of_copies(z, np.ones(len(z)), label, 2))
+
+
+def test_axes_on_which_the_modes_agree_give_a_twin_no_room_to_hide():
+    def hidden(ndim):
+        rng, space, shared = np.random.default_rng(0), Space(np.zeros(ndim, dtype=bool)), np.ones(ndim - 2)
+        charts = [
+            normal(np.r_[centre, shared], np.diag(np.r_[width, width, 0.1 * shared] ** 2))
+            for centre, width in (([-1, 0], 0.02), ([1, 1], 0.05), ([0, -1], 0.1))
+        ]
+        probes = np.random.default_rng(1).standard_normal((ndim, 20)).T
+        return hidden_twins(Mixture.of(charts), list(np.arange(3)[:, None]), probes, 0, space, rng)
+
+    # Far out on a shared axis, a probe is as far from the twin as from the rest. 192 twins give ± 0.04.
+    assert 0.2 < hidden(2) < 0.9 and hidden(10) == pytest.approx(hidden(2), abs=0.15)

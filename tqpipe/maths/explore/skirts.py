@@ -93,13 +93,17 @@ def hidden_twins(
     if not np.isfinite(log_volumes[widest]).all():
         return 1.0
     centre, apart = _layout([skirts.charts[index] for index in widest], ndim)
-    narrower = min(_NARROWER * apart.sum(), _SCATTERS * log_volumes[widest].std()) / ndim
+    narrower = apart * min(_NARROWER, _SCATTERS * log_volumes[widest].std() / apart.sum())
     narrowest = widest[np.argmin(log_volumes[widest])]
-    log_volume, probes = log_volumes[narrowest] - ndim * narrower, probes[-_MOST_PROBES:]
+    log_volume, probes = log_volumes[narrowest] - narrower.sum(), probes[-_MOST_PROBES:]
     places = np.where(apart, space.from_unit(rng.random((_TWINS, ndim))), centre)
-    at_probes, at_places = (skirts.charts[narrowest].to_normal(own)[0] for own in (probes, places))
-    # A twin shows at a probe within this squared distance, in the narrowest skirt's widths.
-    reach = 2 * _depth(skirts, log_volume, probes) * np.exp(-2 * narrower)
+    frame, *shape = skirts.charts[narrowest].layers
+    at_probes, at_places = (
+        Chart(tuple(shape)).to_normal(frame.forward(own.T)[0].T * np.exp(narrower))[0]
+        for own in (probes, places)
+    )
+    # A twin shows at a probe within this squared distance, in its own widths.
+    reach = 2 * _depth(skirts, log_volume, probes)
     at_probes = np.ascontiguousarray(at_probes.T)
     seen = [np.any(cdist([place], at_probes, "sqeuclidean") < reach) for place in at_places.T]
     basin = np.exp(log_volume - log_sum(log_volumes[widest])) / 2

@@ -115,7 +115,8 @@ def integrate_batch(
             sums = sums - correction
             if len(terms[0]) == 1 and not proposal.trees and np.min(terms) >= 0:
                 points = np.array(terms)[:, 0], np.array(controls), np.array(log_fitted)
-                by_shell = sums_by_shell(proposal.fitted, *points, starts, forest.ndim, rng)
+                scatter = float(sums.var(axis=0, ddof=1).sum())
+                by_shell = sums_by_shell(proposal.fitted, *points, starts, scatter, forest.ndim, rng)
                 sums = sums if by_shell is None else by_shell[:, None]
     if whole_box:
         smoothed = sums - polynomial_parts(units, terms)[:, :, None]
