@@ -29,6 +29,9 @@ from recipes.benchmarks.summary import (
 FAMILIES = [*DEVELOPED_ON, *HELD_OUT]
 DEFAULT, AMPLE = 50_000, 100_000
 BUDGETS = (3_000, 12_500, 25_000, DEFAULT, AMPLE)
+FOURFOLD = ((3_000, 12_500), (12_500, DEFAULT), (25_000, AMPLE))
+# The exact values are good to this, so a smaller error is not measured.
+EXACT_TO = 0.003
 PEERS = ("dynesty-capped", "nautilus-capped")
 NO_TREE = "tqpipe-charts-only"
 # The method was tuned on seeds below this.
@@ -58,7 +61,7 @@ def runs(plan: Plan) -> list[Run]:
     return [
         *grid(FAMILIES, "tqpipe", BUDGETS[:-1], 5),
         *grid(FAMILIES, "tqpipe", (AMPLE,), AMPLE_SEEDS),
-        *grid(list(ample["case"][~right(ample)].unique()), "tqpipe", (AMPLE,), SEEDS_AFTER_A_MISS),
+        *grid(list(ample["case"][~right(ample)].unique()), "tqpipe", FOURFOLD[-1], SEEDS_AFTER_A_MISS),
         *grid(list(first["case"][first["cpu"] < QUICK_SECONDS]), PEERS[0], (0,), QUICK_SEEDS),
         *grid(FAMILIES, NO_TREE, (DEFAULT,), 3),
         *(Run(name, peer, "nothing", 0, PEER_SEED) for peer in PEERS for name in FAMILIES),
@@ -79,6 +82,18 @@ def page(rows: Rows) -> Page:
 
     def budget_cell(found: Rows) -> str:
         return f"{count_cell(right(found))}; {error_cell(found)}" if len(found) else ABSENT
+
+    def fourfold(fewer: int, more: int) -> list[object]:
+        listed = []
+        for name in FAMILIES:
+            before, after = of(name, budget=fewer), of(name, budget=more)
+            before, after = (
+                before[before["seed"].isin(after["seed"])],
+                after[after["seed"].isin(before["seed"])],
+            )
+            if right(after).sum() < right(before).sum() or rms(after) > max(rms(before), EXACT_TO):
+                listed.append(f"{name} ({budget_cell(before)} to {budget_cell(after)})")
+        return [f"{fewer:,} to {more:,}", len(FAMILIES), ", ".join(listed) or "none"]
 
     def run_cell(found: Rows) -> str:
         if not len(found):
@@ -109,7 +124,7 @@ def page(rows: Rows) -> Page:
             "## Accuracy",
             "Each cell is the runs that were reliable and within 0.05; then the RMS error of all runs. "
             f"A family that missed in its first {AMPLE_SEEDS} runs at {AMPLE:,} calls was given "
-            f"{SEEDS_AFTER_A_MISS}, and all count.",
+            f"{SEEDS_AFTER_A_MISS}, there and at {FOURFOLD[-1][0]:,}, and all count.",
             table(
                 ["Family", *(f"{budget:,} calls" for budget in BUDGETS)],
                 [
@@ -123,12 +138,17 @@ def page(rows: Rows) -> Page:
                     ["All", *(share_cell(right(of(FAMILIES, budget=b))) for b in BUDGETS)],
                 ],
             ),
+            "## Four times the calls",
+            "Each family at two budgets, on the same data sets. It is listed if fewer runs were reliable "
+            f"and within 0.05 with more calls, or if the RMS error rose, to above {EXACT_TO}. The cells are "
+            "as above.",
+            table(["Calls", "Families", "Listed"], [fourfold(*budgets) for budgets in FOURFOLD]),
             "## Trust",
             f"Over all budgets, {share_cell(trusted(everything) & badly_off(everything))} of the runs were "
             "reliable while off by more than 4 stated errors and 0.02. Of the reliable runs, "
             f"{share_cell(covered(reliable))} were within two stated errors, and "
-            f"{share_cell(covered(reliable) | (reliable['error'].abs() <= 0.003))} within those or the 0.003 "
-            "to which the exact values are known.",
+            f"{share_cell(covered(reliable) | (reliable['error'].abs() <= EXACT_TO))} within those or the "
+            f"{EXACT_TO} to which the exact values are known.",
             "## Peers",
             f"Seed {PEER_SEED}. Each cell is the error ± the stated error; calls; CPU time. The peers are "
             f"stopped after {MOST_SECONDS} CPU seconds, where they would go on to do better. dynesty has its "

@@ -96,7 +96,8 @@ def refine_proposal(
     refined = outcome()
     known_mass = scout.log_mass
     if search_for_copies(scout, refined.summary["unseen_copies"], brief, refined.comb_axis):
-        return outcome(late_modes=int(scout.log_mass > known_mass + RISE))
+        # A comb's peaks lie apart from the known modes. Those of climbs may be mass that the trees have.
+        return outcome(late_modes=int(refined.comb_axis is not None and scout.log_mass > known_mass + RISE))
     return refined
 
 
