@@ -290,3 +290,19 @@ def test_a_mode_that_combines_two_others_aliases_is_found():
 def test_modes_that_need_both_rough_parameters_to_move_are_found():
     model = unlabelled_families.two_delays(15).shuffled(15)
     assert_right(tq.evidence(model.problem(), seed=15), model.log_z(), 0.06)
+
+
+@pytest.mark.slow
+def test_a_starved_scan_of_one_axis_does_not_vouch_for_the_copies_along_another():
+    model = life_families.grid_cell(1200).shuffled(1200)
+    result = tq.evidence(model.problem(), 12_500, seed=1200)
+    assert abs(result.log_z - model.log_z()) < 0.05 or not result.reliable
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "seed"), [(last_families.epicentre, 1203), (regression_families.two_slopes, 1202)]
+)
+def test_an_ample_budget_does_not_leave_gaps_between_the_charts(family, seed):
+    model = family(seed).shuffled(seed)
+    assert_right(tq.evidence(model.problem(), 100_000, seed=seed), model.log_z(), 0.01)
