@@ -16,6 +16,7 @@ from tqpipe.maths.explore.extents import Extents
 from tqpipe.maths.explore.leads import SURPRISE
 from tqpipe.maths.explore.scanning import Scan
 from tqpipe.maths.explore.terrain import Terrain
+from tqpipe.maths.fitting.cloud import Cloud
 from tqpipe.maths.stats.sobol import sobol_points
 
 # Peaks this far below the known mass, in log, cannot matter; and these are noticeable.
@@ -39,6 +40,8 @@ _RIDGE_PATIENCE, _STALLED = 6, 1.0
 # A point may be on the slope of a mode that matters if it is less than this far below the top, and so much
 # more an axis.
 _DEPTH, _DEPTH_AN_AXIS = 25.0, 2.0
+# A chart with the first share has been visited if the points in it carry the second part of that.
+_REAL_SHARE, _VISITED_PART = 0.05, 0.1
 
 
 @dataclass
@@ -106,6 +109,14 @@ class Atlas:
     def _add(self, chart: Chart, log_mass: float) -> None:
         self.fitted = Mixture.joined([self.fitted, Mixture.of([chart])], [self.log_mass, log_mass])
         self.log_mass = float(np.logaddexp(self.log_mass, log_mass))
+
+    def unvisited(self, known: Mixture, cloud: Cloud) -> int:
+        """How many charts that are not among the `known` ones claim real mass where the points show none."""
+        return sum(
+            bool(cloud.weight @ (chart.distance(cloud.position) < self._typical) < _VISITED_PART * share)
+            for chart, share in zip(self.fitted.charts, np.exp(self.fitted.log_weights), strict=True)
+            if share > _REAL_SHARE and not any(chart is own for own in known.charts)
+        )
 
     def copy_peaks(self) -> None:
         """Copy the charts to the images that lack one. Among many peaks, climbs there would cost too much."""

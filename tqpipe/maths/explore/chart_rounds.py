@@ -15,7 +15,7 @@ from tqpipe.maths.partition.collapse import Collapse
 # Light charts get more than their share of a round's points, so that they can be refitted too.
 _EVENNESS = 0.6
 # A round that raises the mass by this much, in log, shows that some is still being found.
-RISE = 0.05
+_RISE = 0.05
 # Charts creep up a slope if each of so many rounds in a row adds this much.
 _CREEPING_ROUNDS, CREEP = 3, 0.03
 # A misfit above POOR is never settled, and one below FINE always is; between, it must have stopped falling.
@@ -78,7 +78,7 @@ class ChartRounds:
         self.history.add(mixture, position, values)
         self.cloud, log_mass = self.history.cloud()
         self._log_masses.append(log_mass)
-        self.rising, scout.log_mass = log_mass > scout.log_mass + RISE or self._creeping, log_mass
+        self.rising, scout.log_mass = log_mass > scout.log_mass + _RISE or self._creeping, log_mass
         self.done, self._finds_weighed = self.done + 1, len(scout.finds)
         self.misfit = self.foreseen = self._misfit()
         return position, values
@@ -143,7 +143,7 @@ class ChartRounds:
         """The peaks that the rounds' points show nothing of: after a round, unforeseen ones that add mass."""
         if not self.done:
             return len(self.scout.finds)
-        added = self.scout.log_mass > self._log_masses[-1] + RISE
+        added = self.scout.log_mass > self._log_masses[-1] + _RISE
         return sum(added and not find.foreseen for find in self.scout.finds[self._finds_weighed :])
 
     def calls_for(self, error: float) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from tqpipe.arrays import Array
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.brief import Brief
-from tqpipe.maths.explore.chart_rounds import POOR, RISE, ChartRounds
+from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
 from tqpipe.maths.explore.collapsing import search_collapsed
 from tqpipe.maths.explore.handover import (
     MOST_ROUNDS,
@@ -94,10 +94,9 @@ def refine_proposal(
         summed_up, rounds, grown, draws, float(log_mass), not grown and trees_overdue(rounds, brief)
     )
     refined = outcome()
-    known_mass = scout.log_mass
+    charted = scout.fitted
     if search_for_copies(scout, refined.summary["unseen_copies"], brief, refined.comb_axis):
-        # A comb's peaks lie apart from the known modes. Those of climbs may be mass that the trees have.
-        return outcome(late_modes=int(refined.comb_axis is not None and scout.log_mass > known_mass + RISE))
+        return outcome(late_modes=0 if refined.comb_axis is None else scout.unvisited(charted, refined.cloud))
     return refined
 
 
