@@ -1,5 +1,6 @@
 """Rugged posteriors, from nothing: accuracy, trust at starved budgets, the peers, and the tree's worth."""
 
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -40,8 +41,8 @@ FIRST_SEED = 1300
 AMPLE_SEEDS, SEEDS_AFTER_A_MISS = 10, 40
 # The peers are slow, and ran on this one seed.
 PEER_SEED = 100
-# Where dynesty took less than this, the ratio of times is close, so it is timed on so many more seeds.
-QUICK_SECONDS, QUICK_SEEDS = 20, 2
+# Where dynesty took less than this, the ratio of times is close, so it is timed on these seeds too.
+QUICK_SECONDS, QUICK_SEEDS = 20, (1200, 1201)
 
 
 def planet_budget(name: str) -> int:
@@ -62,7 +63,16 @@ def runs(plan: Plan) -> list[Run]:
         *grid(FAMILIES, "tqpipe", BUDGETS[:-1], 5),
         *grid(FAMILIES, "tqpipe", (AMPLE,), AMPLE_SEEDS),
         *grid(list(ample["case"][~right(ample)].unique()), "tqpipe", FOURFOLD[-1], SEEDS_AFTER_A_MISS),
-        *grid(list(first["case"][first["cpu"] < QUICK_SECONDS]), PEERS[0], (0,), QUICK_SEEDS),
+        *(
+            run
+            for budgets in FOURFOLD
+            for name, *_ in worsened(plan.rows, *budgets)
+            for run in grid([name], "tqpipe", budgets, SEEDS_AFTER_A_MISS)
+        ),
+        *(
+            Run(name, PEERS[0], "nothing", 0, seed)
+            for name, seed in product(first["case"][first["cpu"] < QUICK_SECONDS], QUICK_SEEDS)
+        ),
         *grid(FAMILIES, NO_TREE, (DEFAULT,), 3),
         *(Run(name, peer, "nothing", 0, PEER_SEED) for peer in PEERS for name in FAMILIES),
         *(Run(name, "tqpipe", "nothing", AMPLE, PEER_SEED) for name in FAMILIES),
@@ -75,6 +85,16 @@ def right(rows: Rows) -> Rows:
     return trusted(rows) & (rows["error"].abs() <= 0.05)
 
 
+def worsened(rows: Rows, fewer: int, more: int) -> Iterator[tuple[str, Rows, Rows]]:
+    """Yield each family that did worse with more calls, and its runs on the same data at both budgets."""
+    for name in FAMILIES:
+        own = select(rows, case=name, method="tqpipe")
+        before, after = (select(own[own["seed"] >= FIRST_SEED], budget=budget) for budget in (fewer, more))
+        before, after = before[before["seed"].isin(after["seed"])], after[after["seed"].isin(before["seed"])]
+        if right(after).sum() < right(before).sum() or rms(after) > max(rms(before), EXACT_TO):
+            yield name, before, after
+
+
 def page(rows: Rows) -> Page:
     def of(name: str | list[str], method: str = "tqpipe", **wanted: Any) -> Rows:
         found = select(rows, case=name, method=method, **wanted)
@@ -84,15 +104,10 @@ def page(rows: Rows) -> Page:
         return f"{count_cell(right(found))}; {error_cell(found)}" if len(found) else ABSENT
 
     def fourfold(fewer: int, more: int) -> list[object]:
-        listed = []
-        for name in FAMILIES:
-            before, after = of(name, budget=fewer), of(name, budget=more)
-            before, after = (
-                before[before["seed"].isin(after["seed"])],
-                after[after["seed"].isin(before["seed"])],
-            )
-            if right(after).sum() < right(before).sum() or rms(after) > max(rms(before), EXACT_TO):
-                listed.append(f"{name} ({budget_cell(before)} to {budget_cell(after)})")
+        listed = [
+            f"{name} ({budget_cell(before)} to {budget_cell(after)})"
+            for name, before, after in worsened(rows, fewer, more)
+        ]
         return [f"{fewer:,} to {more:,}", len(FAMILIES), ", ".join(listed) or "none"]
 
     def run_cell(found: Rows) -> str:
@@ -141,7 +156,8 @@ def page(rows: Rows) -> Page:
             "## Four times the calls",
             "Each family at two budgets, on the same data sets. It is listed if fewer runs were reliable "
             f"and within 0.05 with more calls, or if the RMS error rose, to above {EXACT_TO}. The cells are "
-            "as above.",
+            "as above. Five runs are too few to tell, so a family that was listed on those was given "
+            f"{SEEDS_AFTER_A_MISS} at both budgets, and all count.",
             table(["Calls", "Families", "Listed"], [fourfold(*budgets) for budgets in FOURFOLD]),
             "## Trust",
             f"Over all budgets, {share_cell(trusted(everything) & badly_off(everything))} of the runs were "
@@ -156,7 +172,7 @@ def page(rows: Rows) -> Page:
             " The last column is tqpipe's median time outside the "
             f"likelihood, at {DEFAULT:,} and {AMPLE:,} calls, over dynesty's whole run; so it is an upper "
             f"limit where that was stopped. Where dynesty took under {QUICK_SECONDS} s, its time is the "
-            f"median of that run and up to {QUICK_SEEDS} on tqpipe's data sets.",
+            f"median of that run and up to {len(QUICK_SEEDS)} on other data sets.",
             table(
                 ["Family", f"tqpipe, budget {AMPLE:,}", "dynesty", "nautilus", "Own time / dynesty's"],
                 [
