@@ -3,7 +3,7 @@
 import numpy as np
 
 from tqpipe.arrays import normalised
-from tqpipe.datasets.estimates import samples_are_trusted, unfound_share
+from tqpipe.datasets.estimates import unfound_share
 from tqpipe.maths.fitting.polish import MANY_CHARTS
 from tqpipe.maths.stats.tails import tail_shape
 from tqpipe.maths.stats.weights import effective_size
@@ -95,8 +95,9 @@ def unreached_draws(run: Run) -> str | None:
     log_ratio = log_target - run.log_z - run.proposal.mixture.log_density(position)
     calls = sum(batch["calls"] for batch in dataset.attrs["batches"])
     share = float(dataset["weight"].values[drawn] @ (log_ratio > np.log(REACH * calls)))
-    if not samples_are_trusted(dataset) or run.search.get("scans") or run.search.get("linear_axes"):
-        # A sampler that was caught in a light mode speaks only for the little mass that is there.
+    if any(map(run.search.get, ("scans", "linear_axes", "peaks_found"))):
+        # A sampler that was caught in a light mode speaks only for the little mass that is there. Where
+        # no search has shown as much, low draws are as often the foot of a mode that matters.
         log_part = run.search.get("sampled_log_mass", np.inf) - run.log_z
         share *= float(np.exp(min(log_part + _SAMPLED_SLACK, 0.0)))
     run.figures["unreached_share"] = share

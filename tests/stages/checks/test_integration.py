@@ -87,11 +87,13 @@ def test_draws_on_a_spike_that_the_integration_missed(count, factor, error, rais
     assert_verdict(dataset, raised, "barely reaches")
 
 
-@pytest.mark.parametrize(("log_part", "raised"), [(-0.5, True), (-5.0, False)])
-def test_draws_from_a_light_mode_speak_only_for_its_mass(log_part, raised):
+@pytest.mark.parametrize(
+    ("log_part", "found", "raised"), [(-0.5, 1, True), (-5.0, 1, False), (-5.0, 0, True)]
+)
+def test_draws_from_a_light_mode_speak_only_for_its_mass(log_part, found, raised):
     log_target = integrated()["log_target"].values.copy()
     log_target[:50] += math.log(1e4)
-    search = {"peaks_found": 1, "sampled_log_mass": integrated().attrs["log_z"] + log_part}
+    search = {"peaks_found": found, "sampled_log_mass": integrated().attrs["log_z"] + log_part}
     dataset = integrated().assign(log_target=("point", log_target)).assign_attrs(refinement=search)
     assert_verdict(dataset, raised, "barely reaches")
 
