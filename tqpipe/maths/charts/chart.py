@@ -61,10 +61,10 @@ class Chart:
     def log_density(self, position: Array, shared: Shared | None = None) -> Array:
         return self.to_normal(position, shared)[1]
 
-    def distance(self, position: Array) -> Array:
+    def distance(self, position: Array, shared: Shared | None = None) -> Array:
         """The squared length of the normal scores, which is chi-squared for the chart's own draws."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return np.asarray(np.sum(self.to_normal(position)[0] ** 2, axis=0))
+            return np.asarray(np.sum(self.to_normal(position, shared)[0] ** 2, axis=0))
 
     def from_normal(self, scores: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -151,8 +151,9 @@ class Skew:
         angle = np.copysign(np.log(np.abs(inner) + root), inner)
         growth = np.exp(power * angle + skew)
         half_inverse = 0.5 / growth
-        sinh = 0.5 * growth - half_inverse
-        cosh = 0.5 * growth + half_inverse
+        growth *= 0.5
+        sinh = growth - half_inverse
+        cosh = np.add(growth, half_inverse, out=growth)
 
         def pullback(slope: Array) -> tuple[Array, Array]:
             by_skew = slope * outer * cosh + sinh / cosh

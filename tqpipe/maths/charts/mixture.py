@@ -45,13 +45,17 @@ class Mixture:
     def without_negligible(self) -> "Mixture":
         return self.subset(np.flatnonzero(self.log_weights > self.log_weights.max() + np.log(_NEGLIGIBLE)))
 
-    def log_chart_densities(self, position: Array) -> Array:
-        """Each chart's own log density, (charts, n)."""
+    def log_chart_densities(self, position: Array, distances: Array | None = None) -> Array:
+        """Each chart's own log density, (charts, n). The same pass can fill in their `distances`."""
         logs = np.empty((len(self.charts), len(position)))
         for start in range(0, len(position), _BLOCK):
             block = position[start : start + _BLOCK]
             shared: Shared = {}
             logs[:, start : start + _BLOCK] = [chart.log_density(block, shared) for chart in self.charts]
+            if distances is not None:
+                distances[:, start : start + _BLOCK] = [
+                    chart.distance(block, shared) for chart in self.charts
+                ]
         return logs
 
     def log_density(self, position: Array) -> Array:
@@ -60,9 +64,9 @@ class Mixture:
             [log_sum(self.log_chart_densities(b) + self.log_weights[:, None], 0) for b in blocks]
         )
 
-    def shares(self, position: Array) -> tuple[Array, Array]:
+    def shares(self, position: Array, distances: Array | None = None) -> tuple[Array, Array]:
         """Each chart's share of the density (zero where there is none), and the log density."""
-        logs = self.log_chart_densities(position) + self.log_weights[:, None]
+        logs = self.log_chart_densities(position, distances) + self.log_weights[:, None]
         total = log_sum(logs, axis=0)
         return np.exp(logs - np.where(total > -np.inf, total, 0.0)), total
 

@@ -69,6 +69,7 @@ class ChartRounds:
         self.collapse: Collapse | None = None
         self.collapse_tried = False
         self._log_masses: list[float] = []
+        self._log_fitted = np.empty(0)
 
     def draw(self, size: int) -> tuple[Array, Array]:
         scout, space = self.scout, self.scout.space
@@ -167,11 +168,12 @@ class ChartRounds:
     def _variance(self) -> float:
         """That of the last round's weights, less the charts' own part, as all the points so far tell it."""
         held = self.cloud.weight > 0
-        log_fitted = self.scout.fitted.log_density(self.cloud.position)
+        log_fitted = self._log_fitted
         log_target = self.cloud.log_target[held] - self.cloud.log_mass(log_fitted)
         with np.errstate(all="ignore"):
             ratio = np.exp(log_target - self.history.log_latest[held])
             return float(self.cloud.weight[held] @ (np.expm1(log_fitted[held] - log_target) ** 2 * ratio))
 
     def _misfit(self) -> float:
-        return self.cloud.misfit(self.scout.fitted.log_density(self.cloud.position))[0]
+        self._log_fitted = self.scout.fitted.log_density(self.cloud.position)
+        return self.cloud.misfit(self._log_fitted)[0]

@@ -55,8 +55,7 @@ def first_pieces(cloud: Cloud, space: Space, rng: np.random.Generator) -> Mixtur
 
 def refit(mixture: Mixture, cloud: Cloud, space: Space, rng: np.random.Generator, effort: Effort) -> Mixture:
     """Better charts for each island, and island weights that come from the values, not from counts."""
-    shares, log_density = mixture.shares(cloud.position)
-    island_of = _islands(mixture, cloud, shares)
+    shares, log_density, island_of = _islands(mixture, cloud)
     home = island_of[np.argmax(shares, axis=0)]
     parts, log_masses = [], []
     for island in range(island_of.max() + 1):
@@ -78,8 +77,7 @@ def count_modes(mixture: Mixture, cloud: Cloud) -> int:
 
 
 def island_shares(mixture: Mixture, cloud: Cloud) -> Array:
-    island_of = _islands(mixture, cloud, mixture.shares(cloud.position)[0])
-    return np.bincount(island_of, np.exp(mixture.log_weights))
+    return np.bincount(_islands(mixture, cloud)[2], np.exp(mixture.log_weights))
 
 
 def _refit_island(
@@ -103,11 +101,13 @@ def _refit_island(
         return part
 
 
-def _islands(mixture: Mixture, cloud: Cloud, shares: Array) -> Array:
-    """Label the charts so that two are joined if some of one's points would be no outliers in the other."""
-    if len(shares) == 1:
-        return np.zeros(1, dtype=int)
-    reach = chdtri(cloud.position.shape[1], _OUTLYING)
-    near = [chart.distance(cloud.position) < reach for chart in mixture.charts]
-    own = shares * cloud.weight
-    return np.asarray(connected_components(own @ np.transpose(near) > _OVERLAP * own.sum(axis=1)[:, None])[1])
+def _islands(mixture: Mixture, cloud: Cloud) -> tuple[Array, Array, Array]:
+    """The charts' shares of each point, the log density there, and each chart's island.
+
+    Two charts are joined if some of one's points would be no outliers in the other.
+    """
+    distances = np.empty((len(mixture.charts), len(cloud)))
+    shares, log_density = mixture.shares(cloud.position, distances)
+    near, own = distances < chdtri(cloud.position.shape[1], _OUTLYING), shares * cloud.weight
+    island_of = connected_components(own @ near.T > _OVERLAP * own.sum(axis=1)[:, None])[1]
+    return shares, log_density, np.asarray(island_of)
