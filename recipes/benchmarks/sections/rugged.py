@@ -57,8 +57,7 @@ def runs(plan: Plan) -> list[Run]:
         ]
 
     first = select(plan.rows, method=PEERS[0], seed=PEER_SEED)
-    ample = select(plan.rows, case=FAMILIES, method="tqpipe", budget=AMPLE)
-    ample = ample[ample["seed"] >= FIRST_SEED]
+    ample = fresh_runs(plan.rows, case=FAMILIES, budget=AMPLE)
     return [
         *grid(FAMILIES, "tqpipe", BUDGETS[:-1], 5),
         *grid(FAMILIES, "tqpipe", (AMPLE,), AMPLE_SEEDS),
@@ -80,6 +79,12 @@ def runs(plan: Plan) -> list[Run]:
     ]
 
 
+def fresh_runs(rows: Rows, **wanted: Any) -> Rows:
+    """Return tqpipe's runs on the seeds that it was not tuned on."""
+    found = select(rows, method="tqpipe", **wanted)
+    return found[found["seed"] >= FIRST_SEED]
+
+
 def right(rows: Rows) -> Rows:
     """Mark the runs that are reliable and within 0.05."""
     return trusted(rows) & (rows["error"].abs() <= 0.05)
@@ -88,8 +93,7 @@ def right(rows: Rows) -> Rows:
 def worsened(rows: Rows, fewer: int, more: int) -> Iterator[tuple[str, Rows, Rows]]:
     """Yield each family that did worse with more calls, and its runs on the same data at both budgets."""
     for name in FAMILIES:
-        own = select(rows, case=name, method="tqpipe")
-        before, after = (select(own[own["seed"] >= FIRST_SEED], budget=budget) for budget in (fewer, more))
+        before, after = (fresh_runs(rows, case=name, budget=budget) for budget in (fewer, more))
         before, after = before[before["seed"].isin(after["seed"])], after[after["seed"].isin(before["seed"])]
         if right(after).sum() < right(before).sum() or rms(after) > max(rms(before), EXACT_TO):
             yield name, before, after
@@ -97,8 +101,9 @@ def worsened(rows: Rows, fewer: int, more: int) -> Iterator[tuple[str, Rows, Row
 
 def page(rows: Rows) -> Page:
     def of(name: str | list[str], method: str = "tqpipe", **wanted: Any) -> Rows:
-        found = select(rows, case=name, method=method, **wanted)
-        return found[found["seed"] >= FIRST_SEED] if method == "tqpipe" and "seed" not in wanted else found
+        if method == "tqpipe" and "seed" not in wanted:
+            return fresh_runs(rows, case=name, **wanted)
+        return select(rows, case=name, method=method, **wanted)
 
     def budget_cell(found: Rows) -> str:
         return f"{count_cell(right(found))}; {error_cell(found)}" if len(found) else ABSENT

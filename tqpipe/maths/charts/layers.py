@@ -150,10 +150,8 @@ class Skew:
         root = np.sqrt(1 + inner**2)
         angle = np.copysign(np.log(np.abs(inner) + root), inner)
         growth = np.exp(power * angle + skew)
-        half_inverse = 0.5 / growth
-        growth *= 0.5
-        sinh = growth - half_inverse
-        cosh = np.add(growth, half_inverse, out=growth)
+        half, half_inverse = 0.5 * growth, 0.5 / growth
+        sinh, cosh = half - half_inverse, half + half_inverse
 
         def pullback(slope: Array) -> tuple[Array, Array]:
             by_skew = slope * outer * cosh + sinh / cosh

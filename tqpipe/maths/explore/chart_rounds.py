@@ -69,7 +69,6 @@ class ChartRounds:
         self.collapse: Collapse | None = None
         self.collapse_tried = False
         self._log_masses: list[float] = []
-        self._log_fitted = np.empty(0)
 
     def draw(self, size: int) -> tuple[Array, Array]:
         scout, space = self.scout, self.scout.space
@@ -106,8 +105,8 @@ class ChartRounds:
         effort: Effort = "polish" if worth_polishing(charts, self.foreseen, self._afterwards) else "weigh"
         due = eager or self.done >= _MORE_POINTS * self._searched_at or (self.rising and self.foreseen > POOR)
         imprecise = error > (_NO_SEARCH_BELOW if many else _NO_SEARCH_OF_FEW_BELOW)
-        due = due and (imprecise or (not self._searched_at and self._variance() > _GAPPED))
-        if afresh or due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE):
+        due = due and self.foreseen > _WORTH_A_SEARCH.get(self.done, _FINE)
+        if afresh or due and (imprecise or (not self._searched_at and self._variance() > _GAPPED)):
             effort, self._searched_at = self._search, self.done
         self._fit(effort, afresh)
         # An island of very many charts has too many numbers to polish, and no single chart rivals it.
@@ -167,13 +166,11 @@ class ChartRounds:
 
     def _variance(self) -> float:
         """That of the last round's weights, less the charts' own part, as all the points so far tell it."""
-        held = self.cloud.weight > 0
-        log_fitted = self._log_fitted
+        held, log_fitted = self.cloud.weight > 0, self.scout.fitted.log_density(self.cloud.position)
         log_target = self.cloud.log_target[held] - self.cloud.log_mass(log_fitted)
         with np.errstate(all="ignore"):
             ratio = np.exp(log_target - self.history.log_latest[held])
             return float(self.cloud.weight[held] @ (np.expm1(log_fitted[held] - log_target) ** 2 * ratio))
 
     def _misfit(self) -> float:
-        self._log_fitted = self.scout.fitted.log_density(self.cloud.position)
-        return self.cloud.misfit(self._log_fitted)[0]
+        return self.cloud.misfit(self.scout.fitted.log_density(self.cloud.position))[0]

@@ -38,15 +38,20 @@ def collapsible(scout: Scout, brief: Brief) -> LinearAxes | None:
     return linear if suits and _FEWEST_POINTS * linear.cost <= _MOST_SEARCH_SHARE * brief.calls else None
 
 
-def search_collapsed(rounds: ChartRounds, group: Group, brief: Brief) -> None:
-    """After a poor round, search the whole prior, and let the charts be judged on what that finds."""
-    scout = rounds.scout
+def collapse_is_due(rounds: ChartRounds) -> bool:
+    """Whether the last round was poor, and no collapsed search has been tried."""
+    if rounds.collapse_tried:
+        return False
     if rounds.done == 1:
-        poor = rounds.foreseen > _WORTH_A_SEARCH
-    else:
-        # Pieces along a sheet can match all the points so far, and yet keep meeting mass at its ends.
-        poor = len(scout.fitted.charts) >= MANY_CHARTS and rounds.expanding
-    if rounds.collapse_tried or not poor or not (linear := collapsible(scout, brief)):
+        return rounds.foreseen > _WORTH_A_SEARCH
+    # Pieces along a sheet can match all the points so far, and yet keep meeting mass at its ends.
+    return len(rounds.scout.fitted.charts) >= MANY_CHARTS and rounds.expanding
+
+
+def search_collapsed(rounds: ChartRounds, group: Group, brief: Brief) -> None:
+    """Search the whole prior, and let the charts be judged on what that finds."""
+    scout = rounds.scout
+    if not (linear := collapsible(scout, brief)):
         return
     rounds.collapse_tried = True
     calls = max(int(_SEARCH_SHARE * brief.calls), _FEWEST_POINTS * linear.cost)

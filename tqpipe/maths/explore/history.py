@@ -32,7 +32,7 @@ class History:
     def add(self, proposal: Mixture, position: Array, log_target: Array) -> None:
         log_count = np.log(len(position))
         own = proposal.log_density(position)
-        # Such a draw would outweigh all others in the mass of any later chart that reaches it.
+        # A draw that overflowed would outweigh all others in the mass of any later chart that reaches it.
         useful = own[(log_target > -np.inf) & (own > -np.inf)]
         kept = own > (useful.min() - _OVERFLOWED if len(useful) else -np.inf)
         position, log_target = position[kept], log_target[kept]

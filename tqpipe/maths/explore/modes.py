@@ -64,15 +64,13 @@ def axes_of_copies(z: Array, weight: Array, label: Array, orbit: int) -> Array:
 
     There are none if those modes are no more than one `orbit` of the known symmetries.
     """
-    members = [label == mode for mode in _of_equal_share(np.bincount(label, weight) / weight.sum())]
-    if len(members) <= orbit:
+    copies = _of_equal_share(np.bincount(label, weight) / weight.sum())
+    if len(copies) <= orbit:
         return np.empty(0, dtype=int)
-    centres, variances = zip(
-        *(moments(z[rows].T, weight[rows] / weight[rows].sum()) for rows in members), strict=True
-    )
-    widths = np.sqrt([np.diag(own) for own in variances])
+    centres, covariances = moments(z.T, weight * (label == copies[:, None]))
+    widths = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     order = np.argsort(-np.ptp(centres, axis=0) / np.median(widths, axis=0))
-    return order[axes_apart(np.array(centres), widths)[order]]
+    return order[axes_apart(centres, widths)[order]]
 
 
 def axes_apart(centres: Array, widths: Array) -> Array:

@@ -9,7 +9,7 @@ from tqpipe.arrays import Array
 from tqpipe.maths.charts.proposal import Proposal, draw
 from tqpipe.maths.explore.brief import Brief
 from tqpipe.maths.explore.chart_rounds import POOR, ChartRounds
-from tqpipe.maths.explore.collapsing import search_collapsed
+from tqpipe.maths.explore.collapsing import collapse_is_due, search_collapsed
 from tqpipe.maths.explore.handover import (
     MOST_ROUNDS,
     TREE_CALLS_AN_AXIS,
@@ -115,7 +115,7 @@ def _fit_charts(
         if not 0 < size <= brief.calls + overtime - terrain.spent:
             break
         position, values = rounds.draw(size)
-        if twisted or len(scout.fitted.charts) > 1:
+        if (twisted or len(scout.fitted.charts) > 1) and collapse_is_due(rounds):
             search_collapsed(rounds, group_of(scout), brief)
         if not trial.refit(brief, copies_left):
             return False

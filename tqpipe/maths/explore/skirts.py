@@ -112,23 +112,27 @@ def hidden_twins(
 
 def _layout(skirts: list[Chart], ndim: int) -> tuple[Array, Array]:
     """The mean of the skirts' centres, and the axes on which those lie apart."""
-    steps = np.column_stack([np.zeros(ndim), np.eye(ndim), -np.eye(ndim)])
-    points = np.array([own.from_normal(steps) for own in skirts])
+    points = np.array([_centre_and_steps(own, ndim) for own in skirts])
     centres, moves = points[:, 0], np.abs(points[:, 1:] - points[:, :1])
     # The shorter move of each pair, since the other may cross the seam of an angle.
     widths = np.linalg.norm(np.minimum(moves[:, :ndim], moves[:, ndim:]), axis=1)
     return centres.mean(axis=0), axes_apart(centres, widths)
 
 
+def _centre_and_steps(chart: Chart, ndim: int) -> Array:
+    """The positions of a chart's centre, of one width up each of its axes, and of one down each."""
+    return chart.from_normal(np.column_stack([np.zeros(ndim), np.eye(ndim), -np.eye(ndim)]))
+
+
 def _skirt(chart: Chart) -> Chart:
     """A chart whose widths have collapsed stands for itself."""
     first = chart.layers[0]
     assert isinstance(first, Unbox)
-    frame, steps = Unbox(np.zeros_like(first.probit), first.shift), np.eye(len(first.shift))
-    points = frame.forward(chart.from_normal(np.column_stack([0 * steps[0], steps, -steps])).T)[0]
+    frame, ndim = Unbox(np.zeros_like(first.probit), first.shift), len(first.shift)
+    points = frame.forward(_centre_and_steps(chart, ndim).T)[0]
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         axes = np.subtract(*np.split(points[:, 1:], 2, axis=1)) / 2
         skirt = affine_chart(frame, points[:, 0], axes @ axes.T)
-        if np.isfinite(skirt.log_density(skirt.from_normal(np.zeros((len(steps), 1))))[0]):
+        if np.isfinite(skirt.log_density(skirt.from_normal(np.zeros((ndim, 1))))[0]):
             return skirt
     return chart

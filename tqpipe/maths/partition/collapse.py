@@ -106,7 +106,7 @@ class Collapse:
 
     def blind_hits(self) -> Array:
         """The positions of the draws from the prior that came near the top, with the linear axes solved."""
-        solved = self._weighted()[0]
+        solved = self._solved()
         hit = np.concatenate(self._blind) & (solved.marginal > solved.marginal.max() - _HIT_DEPTH)
         return self.terrain.space.from_normal(solved.z[hit])
 
@@ -121,8 +121,11 @@ class Collapse:
         ]
         return Proposal(Mixture.joined(parts, np.log(_FINAL_SHARES).tolist()), parts[0], defensive=True)
 
+    def _solved(self) -> Solved:
+        return Solved(*map(np.concatenate, zip(*self._rounds, strict=True)))
+
     def _weighted(self) -> tuple[Solved, Array]:
-        solved = Solved(*map(np.concatenate, zip(*self._rounds, strict=True)))
+        solved = self._solved()
         return solved, solved.marginal - self._sample.log_proposed_at(solved.z[:, self.hard])
 
     def _patches(self, trees: list[ScoredChart], crest_share: float) -> PatchChart:
